@@ -13,6 +13,11 @@ from .intervals import IntervalReader
 from .scanner import Scanner
 from .tally import Tally
 
+BEFORE_BUILD = (
+    "the receiver's date is before the Master was built, as after a week rollover, so events have no time; "
+    "update the receiver's firmware"
+)
+
 
 def warnings_for(
     totals: dict[str, Any],
@@ -53,8 +58,7 @@ def warnings_for(
         "the board has no receiver and counts from its power-up: these times are not UTC": (
             flags[Flag.NOT_GPS.words]
         ),
-        "the receiver's date is before the Master was built, as after a week rollover, so these events "
-        "have no time; update the receiver's firmware": flags[Flag.BEFORE_BUILD.words],
+        BEFORE_BUILD: flags[Flag.BEFORE_BUILD.words],
         f"{counted(reader.damaged_intervals, 'interval')} failed the check: records are wrong or missing "
         "there, or files are, and the count of lost events may be too": reader.damaged_intervals,
         f"{tally.unplaced} events have no time, and so were left out by --from and --to": tally.unplaced,

@@ -29,6 +29,7 @@ from deepstamp.monitor.live.server import parse_listen
 from deepstamp.monitor.live.view import render
 from deepstamp.monitor.live.webhook import Webhook
 from deepstamp.readout.spool import Spool
+from deepstamp_sim.trials import replay
 from tests.helpers import Run, cli, refused
 from tests.host.recorded import BoardFiles, Playback, S, bursts, receiver
 
@@ -227,14 +228,16 @@ def test_bytes_keep_their_order_when_their_times_do_not(run):
     assert (totals["events"], totals["damaged_bytes"]) == (len(run.truth["channel"]), 0)
 
 
-def test_findings_do_not_pile_up(tmp_path, monkeypatch):
-    monkeypatch.setattr("deepstamp.monitor.live.health.MAX_FINDINGS", 1)
-    run = Run(tmp_path / "run", [f"pulse-cut@{start}s+4s" for start in (10, 40, 70, 100)], seconds=125)
-    (tmp_path / "data").mkdir()
-    watch = Watch(run, tmp_path / "data")
-    watch.until(120)
-    assert sum(change.state == "ended" for change in watch.changes) == 4
-    assert len(watch.snapshot.findings) <= 1
+def test_findings_do_not_pile_up_and_one_that_lasts_is_kept(tmp_path):
+    run = Run(tmp_path, ["pulse-cut@10s+4s", "fiber-cut@90s"], seconds=100, event_rate=0)
+    health, pieces = Health(UNITS, None, T0), list(replay(run.folder, UNITS))
+    end = pieces[-1][0][0]
+    health.take(Batch([Arrival(unit, data, time) for (time, data), unit in pieces], end))
+    over, lasting = health.snapshot(end, {}).findings
+    assert (over.cause, lasting.cause) == ("pulse-cut", "fiber-cut")
+    health.take(Batch([], end + 7200 * S))
+    assert lasting in health.snapshot(end + 7200 * S, {}).findings
+    assert over not in health._diagnoser.findings()
 
 
 def test_history_is_not_read_again(tmp_path):

@@ -5,17 +5,16 @@ from collections.abc import Iterable
 from ..formats.link import Setup
 from ..readout.recording import MASTER
 from ..site import Site, SlaveSite
-from .diagnosis.explain import explain
+from .diagnosis.explain import faults_in, findings_of
 from .diagnosis.master import MasterWatch
 from .diagnosis.reference import STEERED_PPM, ReferenceWatch
+from .diagnosis.settle import SETTLED, settle
 from .diagnosis.slave import SlaveWatch
-from .diagnosis.symptom import SECOND, Symptom
+from .diagnosis.symptom import Symptom
 from .diagnosis.watch import Watch
 from .findings import Finding
 from .observation import Observation
 from .observer import Observer, observer_for
-
-_SETTLED = 2 * 3600 * SECOND  # after which no symptom is taken up again
 
 
 class Diagnoser:
@@ -33,7 +32,7 @@ class Diagnoser:
         self._watches: dict[str, Watch] = {}
         self._observers: dict[str, Observer] = {}
         self._began: int | None = None
-        self._now = 0
+        self._now = self._tidied = 0
         self._clock_bias_ps: int | None = None
         for unit in units:
             self._watch(unit)
@@ -69,16 +68,23 @@ class Diagnoser:
             self._now = host_ns
             if self._began is None:
                 self._began = host_ns
+            if self._log and host_ns - self._tidied > SETTLED // 2:
+                self._tidied = host_ns
+                self._settled += settle(self._log, self._silences(), self._watches, host_ns)
 
     def findings(self) -> list[Finding]:
         """All so far, by their start. A recent one may yet change, or merge with another."""
-        silences = (watch.silence(self._now, self._began or 0) for watch in self._watches.values())
-        symptoms = [*self._log, *filter(None, silences)]
-        found = explain(symptoms, self._watches, self._now) if symptoms else []
-        if all(each.end is not None and self._now - each.end > _SETTLED for each in symptoms):
-            self._settled, found = self._settled + found, []
-            self._log.clear()
-        return self._settled + found
+        symptoms = [*self._log, *self._silences()]
+        found = findings_of(faults_in(symptoms, self._watches, self._now)) if symptoms else []
+        return sorted(self._settled + found, key=lambda finding: (finding.start, finding.unit, finding.cause))
+
+    def forget(self, before_ns: int) -> None:
+        """Drops the findings that ended before then and can no longer change. Nothing else grows."""
+        self._settled = [each for each in self._settled if (each.end or 0) >= before_ns]
+
+    def _silences(self) -> list[Symptom]:
+        found = (watch.silence(self._now, self._began or 0) for watch in self._watches.values())
+        return list(filter(None, found))
 
     def _watch(self, unit: str) -> Watch:
         if (watch := self._watches.get(unit)) is None:

@@ -2,7 +2,7 @@
 
 from bisect import bisect_left
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import accumulate
 
 from ...readout.recording import MASTER
@@ -18,13 +18,21 @@ _HOST_ADVICE = (
 )
 
 
-@dataclass(slots=True)
-class _Fault:
-    founder: Symptom
+@dataclass(slots=True, eq=False)
+class Fault:
+    """Its symptoms are those that decided its suspects, those that only extended it, and others."""
+
+    deciding: list[Symptom]
     suspects: Suspects
     start: int
     last: int
     lasts: bool
+    extending: list[Symptom] = field(default_factory=list)
+    others: list[Symptom] = field(default_factory=list)
+
+    @property
+    def founder(self) -> Symptom:
+        return self.deciding[0]
 
     def covers(self, moment: int) -> bool:
         return self.start - TOGETHER <= moment <= self.last + TOGETHER
@@ -83,25 +91,26 @@ def _rank(symptom: Symptom) -> int:
     return 0 if symptom.unit == MASTER else 1 if len(symptom.suspects) == 1 and not symptom.excuses else 2
 
 
-def _joins(symptom: Symptom, suspects: Suspects, fault: _Fault, last: int, lasts: bool) -> bool:
+def _joins(symptom: Symptom, suspects: Suspects, fault: Fault, last: int, lasts: bool) -> bool:
     shared = tuple(each for each in fault.suspects if each in suspects)
     again = symptom.unit == fault.founder.unit and symptom.suspects == fault.founder.suspects
     if not fault.covers(symptom.start) or not (fault.covers(last) or (again and shared)):
         return False
+    before, role = fault.suspects, fault.others
     if shared:
         fault.suspects = shared
         if again:
-            fault.last, fault.lasts = max(fault.last, last), fault.lasts or lasts
-        return True
-    if not any(each in symptom.excuses for each in fault.suspects):
+            fault.last, fault.lasts, role = max(fault.last, last), fault.lasts or lasts, fault.extending
+    elif not any(each in symptom.excuses for each in fault.suspects):
         return False
-    if symptom.slight and fault.founder.slight and symptom.suspects[0] in fault.founder.excuses:
+    elif symptom.slight and fault.founder.slight and symptom.suspects[0] in fault.founder.excuses:
         if any(each.where == symptom.unit for each in fault.suspects):  # either may be the other's effect
-            fault.suspects += symptom.suspects
+            fault.suspects += tuple(each for each in symptom.suspects if each not in before)
+    (role if fault.suspects == before else fault.deciding).append(symptom)
     return True
 
 
-def _finding(fault: _Fault) -> Finding | None:
+def _finding(fault: Fault) -> Finding | None:
     named = [(cause, where) for cause, where in fault.suspects if cause]
     if not named:
         return None
@@ -114,13 +123,17 @@ def _finding(fault: _Fault) -> Finding | None:
     return Finding(cause, tuple(causes)[1:], unit, fault.start, end, " ".join(advice))
 
 
-def explain(symptoms: Sequence[Symptom], watches: Mapping[str, Watch], now: int) -> list[Finding]:
+def findings_of(faults: Iterable[Fault]) -> list[Finding]:
+    return list(filter(None, map(_finding, faults)))
+
+
+def faults_in(symptoms: Sequence[Symptom], watches: Mapping[str, Watch], now: int) -> list[Fault]:
     witnesses = [_Witness(watch, symptoms, now) for watch in watches.values()]
-    faults: list[_Fault] = []
-    near: list[_Fault] = []  # those that a symptom of this rank can still belong to
-    coming: list[_Fault] = []
+    faults: list[Fault] = []
+    near: list[Fault] = []  # those that a symptom of this rank can still belong to
+    coming: list[Fault] = []
     rank = -1
-    for symptom in sorted(symptoms, key=lambda each: (_rank(each), each.start)):
+    for symptom in sorted((s for s in symptoms if not s.spent), key=lambda each: (_rank(each), each.start)):
         if rank != (rank := _rank(symptom)):
             near, coming = [], sorted(faults, key=lambda fault: -fault.start)
         last, lasts = symptom.end or now, symptom.end is None or now - symptom.end < symptom.linger
@@ -135,9 +148,11 @@ def explain(symptoms: Sequence[Symptom], watches: Mapping[str, Watch], now: int)
         known = [
             f for f in near if f.founder.unit == MASTER != symptom.unit and f.suspects[0] in symptom.suspects
         ]
-        opening, closing = ([id(f) for f in known if f.covers(moment)] for moment in (symptom.start, last))
+        opening, closing = ([f for f in known if f.covers(moment)] for moment in (symptom.start, last))
         if opening and closing and not set(opening) & set(closing):
+            for fault in (*opening, *closing):
+                fault.others.append(symptom)
             continue
-        faults.append(_Fault(symptom, suspects, symptom.start, last, lasts))
+        faults.append(Fault([symptom], suspects, symptom.start, max(last, symptom.reach), lasts))
         near.append(faults[-1])
-    return sorted(filter(None, map(_finding, faults)), key=lambda finding: finding.start)
+    return faults

@@ -108,5 +108,6 @@ class ReferenceWatch:
         if spell and times[first] - (spell.end or 0) < _RELOCKING:
             spell.end = None
         else:
-            self._unlocked = Symptom(MASTER, at(RECEIVER, Cause.RUBIDIUM_UNLOCKED), times[first])
+            suspects = at(RECEIVER, Cause.RUBIDIUM_UNLOCKED)
+            self._unlocked = Symptom(MASTER, suspects, times[first], reopens=2 * _RELOCKING)
             self._log.append(self._unlocked)

@@ -62,6 +62,9 @@ class Symptom:
     blinds: bool = False  # meanwhile this stream cannot show other faults
     slight: bool = False  # so little that it may be the edge of another fault
     linger: int = 0
+    reopens: int = 0  # for so long after its end, it may turn out to have lasted
+    reach: int = 0  # the end of its latest repeat that is no longer kept
+    spent: bool = False  # it is explained for good, and only bears witness to others
 
 
 class Recurring:

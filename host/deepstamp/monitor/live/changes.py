@@ -38,9 +38,10 @@ def causes_in_words(finding: Finding) -> str:
 
 
 def _findings(before: Snapshot, after: Snapshot) -> Iterator[tuple[Finding, str]]:
-    gone = [finding for finding in before.findings if finding not in after.findings]
+    same = set(before.findings) & set(after.findings)
+    gone = [finding for finding in before.findings if finding not in same]
     for finding in after.findings:
-        if finding in before.findings:
+        if finding in same:
             continue
         # A diagnosis may revise a finding's start, its causes or its unit.
         kin = [old for old in gone if old.start == finding.start or old.end is None]

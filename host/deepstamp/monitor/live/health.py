@@ -13,7 +13,6 @@ from .board import BoardHealth, BoardView, Status
 from .feed import Arrival, Batch
 
 RECENT_NS = 3600 * 10**9
-MAX_FINDINGS = 500
 
 
 @dataclass(frozen=True)
@@ -74,9 +73,8 @@ class Health:
         """`problems` is a feed's `units()`."""
         for unit in problems.keys() - self._boards.keys():
             self._boards[unit] = BoardHealth(unit, now_ns)
+        self._diagnoser.forget(now_ns - RECENT_NS)
         findings = self._diagnoser.findings()
-        if len(findings) > MAX_FINDINGS * (1 if all(each.end is not None for each in findings) else 2):
-            self._diagnoser = Diagnoser(self._listened, self._site)  # it keeps all that it has found
         units = sorted(self._boards, key=lambda unit: (unit != MASTER, len(unit), unit))
         return Snapshot(
             now_ns,

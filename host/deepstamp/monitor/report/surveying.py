@@ -71,7 +71,6 @@ def _diagnose(boards: Sequence[BoardSurvey], site: Site | None, progress: Progre
         histories[unit].see(seen)
         diagnoser.observe(unit, seen)
         if not count % _PROGRESS_EVERY:
-            diagnoser.findings()  # so that it lets go of the symptoms of faults that are long over
             progress("reading", min(seen.offset / sizes[unit], 0.99) if count else 0)
     progress("reading", 1)
     return diagnoser.findings()

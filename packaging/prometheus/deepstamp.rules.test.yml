@@ -63,6 +63,18 @@ tests:
           - exp_labels: {severity: critical, unit: b, state: missing}
             exp_annotations: {summary: "The stream of b is missing."}
 
+  - name: the receiver's date has rolled over
+    interval: 5s
+    input_series:
+      - {series: 'deepstamp_state{unit="a",state="before-build"}', values: 1x5}
+      - {series: 'deepstamp_state{unit="b",state="locked"}', values: 1x5}
+    alert_rule_test:
+      - alertname: DeepstampFalseTime
+        eval_time: 10s
+        exp_alerts:
+          - exp_labels: {severity: critical, unit: a, state: before-build}
+            exp_annotations: {summary: "The marks of a give no true time: before-build."}
+
   - name: a fibre is cut from 10 s to 40 s
     interval: 5s
     input_series:

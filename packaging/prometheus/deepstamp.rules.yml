@@ -23,6 +23,14 @@ groups:
         annotations:
           summary: "The stream of {{ $labels.unit }} is {{ $labels.state }}."
 
+      # Nothing is broken, so there is no finding; but every event is flagged.
+      - alert: DeepstampFalseTime
+        expr: deepstamp_state{state=~"before-build|not-gps|other-scale|pulse-unknown"} == 1
+        for: 10s
+        labels: {severity: critical}
+        annotations:
+          summary: "The marks of {{ $labels.unit }} give no true time: {{ $labels.state }}."
+
       # No label here changes with the reason, so a board that goes from one bad state to another is caught.
       - alert: DeepstampNotLocked
         expr: deepstamp_locked == 0

@@ -6,6 +6,7 @@ import socket
 import threading
 import time
 from contextlib import closing
+from datetime import date
 from itertools import pairwise
 from pathlib import Path
 
@@ -163,6 +164,28 @@ def test_noise_is_not_a_stream_and_a_solo_board_is_not_locked(tmp_path):
     assert solo.until(8) == {"slave0": "not-gps"}
 
 
+@pytest.mark.parametrize(
+    ("options", "state", "reason"),
+    [
+        ({"built": date(2030, 1, 1)}, "before-build", "week rollover"),
+        ({"format": "paper"}, "no-marks", "NMEA"),
+    ],
+)
+def test_events_with_no_time_are_an_alarm_that_says_why(tmp_path, options, state, reason):
+    (tmp_path / "data").mkdir()
+    watch = Watch(Run(tmp_path / "run", seconds=16, receiver="nmea", **options), tmp_path / "data")
+    assert watch.until(13)["slave0"] == state
+    assert watch.snapshot.findings == ()
+    values = served(watch.snapshot)
+    assert (values["deepstamp_healthy",], values["deepstamp_state", state, "slave0"]) == (0, 1)
+    message = [change.to_json() for change in watch.changes if change.unit == "slave0"][-1]
+    assert (message["state"], message["healthy"]) == (state, False)
+    assert reason in message["text"]
+    console = Console(file=io.StringIO(), width=300)
+    console.print(render(watch.snapshot, []))
+    assert re.search(f"ALARM.*{reason}", console.file.getvalue(), re.DOTALL)
+
+
 def test_every_byte_is_followed_once_through_rotation_and_gaps(tmp_path):
     def poll(seconds):
         return [(a.data, a.host_ns - T0, a.after_gap) for a in feed.poll(T0 + seconds * S).arrivals]
@@ -218,6 +241,21 @@ def test_an_overloaded_slave_is_not_taken_for_a_silent_one(tmp_path):
     assert {c.details["finding"]["cause"] for c in watch.changes if c.kind == "finding"} == {"overflow"}
     assert served(watch.snapshot)["deepstamp_lost_events_total", "slave0"] > 10_000
     assert not watch.snapshot.healthy
+
+
+def test_a_backlog_on_a_slow_port_is_called_that(tmp_path):
+    (tmp_path / "data").mkdir()
+    run = Run(tmp_path / "run", ["overflow@6.1s+1s"], seconds=10, baud=115_200, event_rate=0)
+    watch = Watch(run, tmp_path / "data")
+    assert watch.until(20)["slave0"] == "overloaded"
+    assert (watch.snapshot.healthy, watch.snapshot.findings) == (False, ())
+
+
+def test_a_board_that_is_added_later_has_not_been_silent(run):
+    health = Health([], None, T0)
+    for second, came in ((0, []), (60, [Arrival("new", run.raw[:10], T0 + 60 * S)])):
+        health.take(Batch(came, T0 + second * S))
+    assert health.snapshot(T0 + 60 * S, {}).findings == ()
 
 
 def test_bytes_keep_their_order_when_their_times_do_not(run):
@@ -340,7 +378,19 @@ def test_a_receiver_that_hangs_costs_only_the_oldest_messages(monkeypatch):
     assert [message["sequence"] for message in messages] == [1, 8, 9, 10]
 
 
-def test_it_reads_a_port_itself_and_opens_it_again(run):
+def test_a_facility_that_is_never_healthy_is_an_alarm_once(tmp_path, monkeypatch):
+    monkeypatch.setattr("deepstamp.monitor.live.runner._POLL_S", 0)
+    monkeypatch.setattr("deepstamp.monitor.live.runner._START_NS", 0)
+    site, told = Site.parse("[slaves.far]\n", Path("site.toml")), []
+    monitor(
+        [str(tmp_path)], site, listen=None, stop=lambda: len(told) > 4, show=lambda _, new: told.append(new)
+    )
+    assert [change.state for new in told for change in new] == ["started", "alarm"]
+
+
+def test_it_reads_a_port_itself_and_opens_it_again(run, monkeypatch):
+    for name in ("runner._POLL_S", "port_feed._REOPEN_S"):
+        monkeypatch.setattr(f"deepstamp.monitor.live.{name}", 0.02)
     data, seen = b"".join(data for _, data in list(bursts(run.folder, "slave0"))[:40]), []
     with socket.create_server(("127.0.0.1", 0)) as board:
         board.settimeout(60)
@@ -350,7 +400,7 @@ def test_it_reads_a_port_itself_and_opens_it_again(run):
             board.accept()[0].close()
             with board.accept()[0] as line:
                 while not done() and line.send(b"\n" + data):
-                    time.sleep(0.5)
+                    time.sleep(0.1)
 
         def done():
             return any(b.totals.get("events") for b in seen) or time.monotonic() > deadline

@@ -90,6 +90,66 @@ def test_one_slave_alone_never_rules_out_the_true_cause(tmp_path, cause, format,
     assert cause in finding
 
 
+@pytest.mark.parametrize(
+    ("format", "pulse_rate", "baud"),
+    [("ascii", 1, 10**6), ("ascii", 1, 115_200), ("paper", 1, 10**6), ("paper", 10, 10**6)],
+)
+def test_an_overflow_begins_when_it_did_and_its_backlog_is_no_silence(tmp_path, format, pulse_rate, baud):
+    options = {"format": format, "pulse_rate": pulse_rate, "baud": baud, "event_rate": 0}
+    Run(tmp_path, seconds=10, faults=["overflow@6.1s+1s" if baud < 10**6 else "overflow@6.1s+2s"], **options)
+    (finding,) = diagnose([tmp_path]).findings
+    assert finding.causes == ("overflow",)
+    assert abs(finding.start - START - 6.3e9) < 0.5e9
+    stopped = as_recorded(tmp_path, tmp_path / "data", dict.fromkeys(("master", "slave0"), (9.5, 99, None)))
+    assert set(named(stopped)) <= {("slave0", "overflow")}
+    assert "usb-stall" not in cli("report", stopped, "-o", "-").stdout
+
+
+def test_events_in_format_paper_show_that_its_marks_have_stopped(tmp_path):
+    Run(tmp_path / "late", seconds=20, format="paper", faults=["fiber-cut@10s"])
+    (finding,) = named(tmp_path / "late/slave0.raw")
+    assert "fiber-cut" in finding
+    Run(tmp_path / "early", format="paper", faults=["fiber-cut@0s"])
+    (finding,) = named(tmp_path / "early")
+    assert "fiber-cut" in finding
+
+
+@pytest.mark.parametrize(
+    ("options", "alarm"),
+    [
+        (("--receiver", "nmea", "--built", "2030-01-01"), "week rollover"),
+        (("--receiver", "ubx", "--built", "2030-01-01", "--format", "native"), "week rollover"),
+        (("--receiver", "nmea", "--built", "2030-01-01", "--format", "paper"), "week rollover"),
+        (("--receiver", "nmea", "--format", "paper"), "takes no marks"),
+        (("--solo",), "not UTC"),
+    ],
+)
+def test_events_with_no_true_time_are_not_healthy(tmp_path, options, alarm):
+    made = cli("simulate", "--out", tmp_path, *options)
+    assert ("takes no marks" in made.stderr) == ("paper" in options)
+    paths = [tmp_path / "slave0.raw" if "--solo" in options else tmp_path]
+    result = cli("diagnose", *paths, "--json")
+    found = json.loads(result.stdout)
+    assert (result.exit_code, found["healthy"], found["findings"]) == (1, False, [])
+    assert alarm in "".join(found["alarms"])
+    page = cli("report", *paths, "-o", "-")
+    for text in (page.stdout, page.stderr):
+        assert "Not healthy" in text
+        assert alarm in text
+    assert "No fault was found" not in page.stdout
+
+
+def test_a_stream_that_begins_late_is_a_warning(tmp_path):
+    Run(tmp_path, seconds=20, faults=["usb-stall@0s+14s"])
+    (warning,) = json.loads(cli("diagnose", tmp_path, "--json").stdout)["warnings"]
+    assert "slave0 shows nothing before 2026-03-01T12:00:14" in warning
+
+
+def test_the_help_of_simulate_lists_the_faults():
+    text = cli("simulate", "--help").stdout
+    assert [cause for cause in Cause if cause not in text] == []
+
+
 def test_faults_that_overlap_are_each_named(tmp_path):
     faults = ["fiber-cut@8s+30s", "antenna-cut@15s+8s", "usb-stall@25s+4s", "serial-cut@45s+5s"]
     Run(tmp_path, seconds=60, slaves=3, faults=faults)

@@ -44,3 +44,10 @@ def test_frames_that_a_stall_dropped_are_counted_with_their_events(tmp_path):
     run = Run(tmp_path, format="native", event_rate=100, faults=["usb-stall@5s+2s"])
     seen = observed(SlaveObserver(), run.raw, 1000)
     assert 150 < sum(each.lost_in_transit for each in seen) == run.count - sum(each.events for each in seen)
+
+
+def test_a_repeated_datagram_is_no_reset(tmp_path):
+    data, size = Run(tmp_path).stream("master"), status.FRAME.frame_bytes
+    seen = observed(MasterObserver(), data[: 4 * size] + data[3 * size :], 11)
+    assert [each.sequence for each in seen if each.reset or each.damaged_bytes] == [0]
+    assert [each.reset for each in observed(MasterObserver(), data[:size] * 2, 11)] == [True, True]

@@ -19,22 +19,28 @@ def diagnose(
     ] = None,
     as_json: Json = False,
 ) -> None:
-    """Name the faults that the Master's and the Slaves' streams show. Exits with 1 if there are any."""
+    """Name the faults that the Master's and the Slaves' streams show.
+
+    Exits with 1 if there are any, or if events have no true time for another reason.
+    """
     from ..monitor import diagnose as diagnosis
     from ..monitor.findings import utc
     from ..monitor.printable import printable
     from ..site import Site
 
-    findings, observations, warnings = diagnosis.diagnose(paths, Site.load(site) if site else None)
-    for text in warnings:
+    found = diagnosis.diagnose(paths, Site.load(site) if site else None)
+    findings, observations, warnings, alarms = found
+    for text in (*warnings, *alarms):
         warn(printable(text))
     if as_json:
-        print_json({"findings": [finding.to_json() for finding in findings], "observations": observations})
+        listed = [finding.to_json() for finding in findings]
+        print_json({"healthy": found.healthy, **found._asdict(), "findings": listed})
     else:
         for cause, also, unit, start, end, advice in findings:
             print(f"{utc(start)} to {utc(end) if end else 'the end'}: {cause} at {printable(unit)}")
             print(f"  or: {', '.join(also)}\n" * bool(also) + f"  {advice}")
     count = f"{len(findings) or 'no'} finding{'s' * (len(findings) != 1)}"
-    print(f"{count} in {printable(', '.join(observations))}", file=sys.stderr)
-    if findings:
+    but = "; not healthy: events have no true time" * bool(alarms)
+    print(f"{count} in {printable(', '.join(observations))}{but}", file=sys.stderr)
+    if not found.healthy:
         raise typer.Exit(1)

@@ -6,6 +6,7 @@ from typing import Annotated
 
 import typer
 
+from ._analysis import warn
 from ._progress import progress
 
 
@@ -23,6 +24,7 @@ def report(
     """Write one HTML page: pulse-to-pulse scatter, Clock Bias, drift, ageing, rates, losses and faults."""
     from ..monitor.printable import printable
     from ..monitor.report import write_report
+    from ..monitor.report.page import verdict
     from ..monitor.report.sections import ageing_in_words
     from ..site import Site
 
@@ -33,4 +35,6 @@ def report(
     for unit, board in found.boards.items():
         if ageing := board.ageing:
             print(f"{printable(unit)}: ageing {ageing_in_words(ageing)} ppm a month", file=sys.stderr)
-    print(f"wrote {output}; boards: {len(found.boards)}, findings: {len(found.findings)}", file=sys.stderr)
+    for text in (*found.warnings, *found.alarms):
+        warn(printable(text))
+    print(f"wrote {output}. {printable(verdict(found))}", file=sys.stderr)

@@ -1,21 +1,39 @@
 """`deepstamp simulate`."""
 
 import sys
+import textwrap
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
 from ..formats.receivers import parse_date
+from ..formats.records import Format
 from ..monitor.causes import Cause
 from ..settings import parse_settings
 from ..units import counted, parse_duration
 from . import _settings
 from ._progress import progress
 
+# The backspace keeps the lines as they are, so that no name is broken at its hyphen.
+_FAULT_HELP = "As in fiber-cut@20s+30s; may be repeated.\n\n\b\n" + textwrap.fill(
+    f"Names: {', '.join(Cause)}.", 46, break_on_hyphens=False
+)
+
 
 def _option(metavar: str, text: str, *names: str) -> Any:
     return typer.Option(*names, metavar=metavar, help=text)
+
+
+def _warn_of_refused_marks(master: Path) -> None:
+    from ..formats.link import State
+    from ..monitor.observer import MasterObserver
+    from ..monitor.status import PAPER_REFUSES, paper_refuses
+
+    with master.open("rb") as file:
+        marks = [seen for seen in MasterObserver().feed(file.read(1 << 16), 0) if seen.state == State.MARK]
+    if marks and paper_refuses(marks[-1]):
+        print(f"warning: {PAPER_REFUSES}", file=sys.stderr)
 
 
 def simulate(
@@ -58,9 +76,7 @@ def simulate(
         list[float] | None, _option("PPM", "Of a Slave's oscillator; repeat it for each. [default: 0.2]")
     ] = None,
     allan_deviation: Annotated[float | None, _option("X", "Of those oscillators. [default: 1e-11]")] = None,
-    fault: Annotated[
-        list[str] | None, _option("NAME@START[+LENGTH]", "As in fiber-cut@20s+30s; may be repeated.")
-    ] = None,
+    fault: Annotated[list[str] | None, _option("NAME@START[+LENGTH]", _FAULT_HELP)] = None,
     channels: _settings.Channels = None,
     falling: _settings.Falling = None,
     holdoff: _settings.Holdoff = None,
@@ -94,6 +110,8 @@ def simulate(
     print(f"wrote {out}: {what}", file=sys.stderr)
     if any(fault.name == Cause.MASTER_RESET and fault.length_ps for fault in scenario.faults):
         print("warning: master-reset has no length; a Master that stays down is master-off", file=sys.stderr)
+    if scenario.slave_settings.format == Format.PAPER:
+        _warn_of_refused_marks(out / "master.raw")
     if not sum(counts) and event_rate != 0 and not solo:
         print(
             "warning: no events; they start at the fourth pulse and stop two before the end", file=sys.stderr

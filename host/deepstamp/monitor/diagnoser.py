@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 
-from ..formats.link import Setup
+from ..formats.link import Setup, State
 from ..readout.recording import MASTER
 from ..site import Site, SlaveSite
 from .diagnosis.explain import faults_in, findings_of
@@ -15,6 +15,7 @@ from .diagnosis.watch import Watch
 from .findings import Finding
 from .observation import Observation
 from .observer import Observer, observer_for
+from .status import Status, paper_refuses
 
 
 class Diagnoser:
@@ -34,6 +35,7 @@ class Diagnoser:
         self._began: int | None = None
         self._now = self._tidied = 0
         self._clock_bias_ps: int | None = None
+        self.refused = False  # the Master's latest mark is one that format `paper` passes over
         for unit in units:
             self._watch(unit)
 
@@ -42,9 +44,9 @@ class Diagnoser:
         found = self._observer(unit).feed(data, host_ns)
         for seen in found:
             self.observe(unit, seen)
-        self.advance(host_ns)
         if data:
-            self._watch(unit).hear(host_ns)
+            self.hear(unit, host_ns, self._observer(unit).events)
+        self.advance(host_ns)
         return found
 
     def gap(self, unit: str) -> None:
@@ -60,7 +62,26 @@ class Diagnoser:
             self._clock_bias_ps = seen.clock_bias_ps
         elif seen.setup == Setup.RECEIVER and seen.bias_coarse and self._clock_bias_ps is None:
             self._reference.see(seen.bias_coarse, (seen.bias_ps or 0) / 1000, seen.host_ns)
+        if unit == MASTER and seen.state == State.MARK:
+            self.refused = paper_refuses(seen)
         self._watch(unit).see(seen)
+
+    def hear(self, unit: str, host_ns: int, events: int) -> None:
+        """Beside `observe`: more bytes have come, with so many events since the latest observation."""
+        self.advance(host_ns)
+        self._watch(unit).hear(host_ns, events)
+
+    def overdue(self) -> dict[str, Status]:
+        """For each Slave whose events have come since its latest observation, why the next may be late."""
+        return {
+            unit: Status.NO_MARKS if watch.unmarked() else Status.OVERLOADED
+            for unit, watch in self._watches.items()
+            if watch.unmarked() or watch.backlogged(self._now)
+        }
+
+    def refusing(self) -> list[str]:
+        """The Slaves in format `paper` that have no marks because it takes none of this Master's."""
+        return [unit for unit, watch in self._watches.items() if self.refused and watch.unmarked()]
 
     def advance(self, host_ns: int) -> None:
         """Every byte that had arrived by this time has been given. This is how silence is noticed."""
@@ -83,8 +104,9 @@ class Diagnoser:
         self._settled = [each for each in self._settled if (each.end or 0) >= before_ns]
 
     def _silences(self) -> list[Symptom]:
-        found = (watch.silence(self._now, self._began or 0) for watch in self._watches.values())
-        return list(filter(None, found))
+        refusing = self.refusing()
+        watches = (watch for unit, watch in self._watches.items() if unit not in refusing)
+        return list(filter(None, (watch.silence(self._now, self._began or 0) for watch in watches)))
 
     def _watch(self, unit: str) -> Watch:
         if (watch := self._watches.get(unit)) is None:
@@ -94,7 +116,7 @@ class Diagnoser:
                 if unit == MASTER
                 else SlaveWatch(self._log, unit, site, self._reference)
             )
-            self._watches[unit] = watch
+            self._watches[unit], watch.added = watch, self._now
         return watch
 
     def _observer(self, unit: str) -> Observer:

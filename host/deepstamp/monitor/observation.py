@@ -48,6 +48,7 @@ class Observation:
     after_stop: bool = False  # and that was because the recorder was not running
     setup: int | None = None  # a `link.Setup`
     scale: int | None = None  # a `link.Scale`
+    drifting: bool | None = None  # `ascii`: the pulses follow a receiver's clock that runs off
     coarse: int | None = None  # this pulse's label; records show it only after an event
     bias_ps: int | None = None  # the latest Clock Bias that was measured
     bias_coarse: int | None = None  # the label of the pulse that it belongs to

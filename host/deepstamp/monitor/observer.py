@@ -25,6 +25,8 @@ _WRAP = 1 << 32
 
 
 class Observer(Protocol):
+    events: int  # since the latest observation
+
     def feed(self, data: bytes, host_ns: int) -> list[Observation]:
         """What these bytes complete. They had all arrived by `host_ns`."""
 
@@ -47,8 +49,8 @@ def _show_packet(seen: Observation, packet: dict[str, int]) -> None:
 
 class MasterObserver:
     def __init__(self) -> None:
-        self._held = b""
-        self._offset = self._stray = 0
+        self._held = self._frame = b""
+        self._offset = self._stray = self.events = 0
         self._last: tuple[int, list[int]] | None = None
         self._after_gap = False
 
@@ -64,9 +66,11 @@ class MasterObserver:
                 at += 1
                 continue
             self._stray += at - used
-            found.append(
-                self._observe(data, at, Observation(Source.MASTER, host_ns, self._offset + at + size))
-            )
+            frame = data[at : at + size]
+            if frame != self._frame or not (self._last and self._last[0]):  # a network may repeat a datagram
+                seen = Observation(Source.MASTER, host_ns, self._offset + at + size)
+                found.append(self._observe(data, at, seen))
+            self._frame = frame
             used = at = at + size
         keep = max(used, len(data) - size)
         self._stray += keep - used
@@ -102,7 +106,7 @@ class SlaveObserver:
         self._scanner = FrameScanner()
         self._offset = 0  # of what the scanner gives next
         self._text = b""  # an unfinished line
-        self._events = self._stray = self._missing = self._in_transit = 0  # since the last observation
+        self.events = self._stray = self._missing = self._in_transit = 0  # since the last observation
         self._last_event = b""
         self._crc = 0
         self._joined = False  # nothing is known of what came before
@@ -131,9 +135,9 @@ class SlaveObserver:
         return found
 
     def _begin(self, source: Source, host_ns: int, offset: int) -> Observation:
-        seen = Observation(source, host_ns, offset, events=self._events, after_gap=self._after_gap)
+        seen = Observation(source, host_ns, offset, events=self.events, after_gap=self._after_gap)
         seen.damaged_bytes = self._stray if self._joined else 0
-        self._events = self._stray = 0
+        self.events = self._stray = 0
         self._joined, self._after_gap = True, False
         return seen
 
@@ -161,7 +165,7 @@ class SlaveObserver:
             text = runs.replace(b"\r", b"")
         if text:
             self._crc, self._last_event = zlib.crc32(text, self._crc), text[-SIZE:]
-            self._events += len(text) // SIZE
+            self.events += len(text) // SIZE
 
     def _record(self, match: re.Match[bytes], host_ns: int, offset: int) -> Observation:
         lost, digits, check, count = match.groups()
@@ -204,7 +208,7 @@ class SlaveObserver:
                 if self._missing:
                     self._missing -= 1
                     self._in_transit = max(self._in_transit - frame.events, 0)
-                    self._events += frame.events
+                    self.events += frame.events
                 return
             if self._joined:
                 self._missing += step
@@ -214,7 +218,7 @@ class SlaveObserver:
             self._totals = [0] * (1 + records.CHANNELS)
             self._mark_tick = self._packet_tick = None
         self._next = boot, sequence + 1, events + frame.events
-        self._events += frame.events
+        self.events += frame.events
         if frame.kind not in (Kind.PACKET, Kind.STATUS):
             return
         seen = self._begin(

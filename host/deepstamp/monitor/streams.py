@@ -6,6 +6,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from itertools import repeat
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -22,6 +23,13 @@ from .observer import observer_for
 
 _RAW = re.compile(r"[^.].*\.raw(\.gz|\.zst)?", re.IGNORECASE)
 _PIECE_BYTES = 1 << 16
+
+
+class Ending(NamedTuple):
+    """When a stream's last byte came, and how many events followed its last observation."""
+
+    host_ns: int
+    events: int
 
 
 def find_streams(paths: Sequence[Path], site: Site | None = None) -> dict[str, list[Path]]:
@@ -83,10 +91,11 @@ def _after_stop(file: Path) -> bool:
     return not isinstance(gap, dict) or gap.get("cause") == Cause.START
 
 
-def observe_files(unit: str, files: Sequence[Path]) -> Iterator[Observation]:
+def observe_files(unit: str, files: Sequence[Path]) -> Iterator[Observation | Ending]:
     """One board's observations, each with the time that the `.arrivals` file beside its bytes gives."""
     observer, fed, stopped = observer_for(unit), 0, False
     before: tuple[Path, int, int] | None = None
+    last = None
     for file in files:
         counts, times = _arrivals(file)
         if len(times):
@@ -109,9 +118,13 @@ def observe_files(unit: str, files: Sequence[Path]) -> Iterator[Observation]:
                             found[0].after_stop, stopped = True, False
                         yield from found
                 fed += len(chunk)
+        if len(times) and fed > origin:
+            last = int(times.take(np.searchsorted(counts, fed - origin), mode="clip"))
+    if last is not None:
+        yield Ending(last, observer.events)
 
 
-def observe_all(streams: Mapping[str, Sequence[Path]]) -> Iterator[tuple[str, Observation]]:
+def observe_all(streams: Mapping[str, Sequence[Path]]) -> Iterator[tuple[str, Observation | Ending]]:
     """Every unit's observations, merged by arrival."""
     each = [zip(repeat(unit), observe_files(unit, files)) for unit, files in streams.items()]
     return heapq.merge(*each, key=lambda pair: pair[1].host_ns)

@@ -21,8 +21,12 @@ _SIGNS = {
     State.LOCKING: Sign.UNMARKED,
     State.NO_RECEIVER: Sign.NO_RECEIVER,
 }
-_BACKLOG = 5 * SECOND  # by which a full queue can delay records
+_RECORD_BITS = records.SIZE * 10
+_BACKLOG = 30 * SECOND  # by which a full queue can delay records, on the slowest port
+_SPELL = 5 * SECOND  # losses that are reported closer than this are one overflow
 _BUSY = 0.8  # of the port's capacity
+_FULL = 0.9  # of the queue's
+_SLOWER = 1.001  # than the host's clock, a Slave's never is
 
 
 class SlaveWatch(Watch):
@@ -33,24 +37,44 @@ class SlaveWatch(Watch):
             log, unit, at(unit, Cause.FIBER_NOISY), fiber_suspects(unit) + MASTER_DOWN + self._reset
         )
         self._oscillator = OscillatorWatch(log, unit, site.allan_deviation, reference)
-        self._record_time = records.SIZE * 10 * SECOND / (site.baud or records.BAUD)
+        self._record_time = _RECORD_BITS * SECOND / site.baud
         self._overflow: Symptom | None = None
         self._source: Source | None = None
         self._counts_satellites = False
         self._packet: tuple[int, int] | None = None  # the tick and the arrival of the latest
         self._marked = 0  # the arrival of the latest mark
+        self._made = self._made_mark = 0  # when the latest record, and mark, would have come with no backlog
+        self._events = 0  # since the latest observation
+        self._first_event = self._last_event = 0  # their arrivals; the first is the whole stream's
+        self._paper_stated = site.settings is not None and site.settings.format == records.Format.PAPER
+
+    @property
+    def _needs_marks(self) -> bool:
+        """In format `paper` there is no monitoring record without one."""
+        return self._source == Source.PAPER if self._source else self._paper_stated or self._events > 0
 
     def _silent_suspects(self) -> Suspects:
-        """In format `paper` there is no record without a mark."""
         own = stalled(self.unit) + self._reset
-        return fiber_suspects(self.unit) + UPSTREAM + own if self._source == Source.PAPER else own
+        return fiber_suspects(self.unit) + UPSTREAM + own if self._needs_marks else own
 
-    def hear(self, time: int) -> None:
-        if self._source == Source.ASCII and time - self.heard < _BACKLOG:
-            self._last_byte = time
+    def hear(self, time: int, events: int) -> None:
+        if events <= self._events:
+            return
+        self._events, self._first_event, self._last_event = events, self._first_event or time, time
+        waited = time - (self.heard or self._first_event)
+        busy = self._source == Source.ASCII or self._fills_port(events, waited)
+        if busy and waited < _BACKLOG:
+            self._busy = time
+
+    def _fills_port(self, events: int, waited: int) -> bool:
+        """The port may have been idle for a period, while they waited for their Clock Bias."""
+        return events * self._record_time > _BUSY * max(waited - self._period, self._period)
+
+    def unmarked(self) -> bool:
+        return self._needs_marks and self._last_event > max(self.heard, self._busy) + LONGEST_RESET
 
     def see(self, seen: Observation) -> None:
-        time = seen.host_ns
+        time, began = seen.host_ns, self._date(seen)
         if seen.fast is not None and (seen.state == State.MARK or seen.source == Source.PACKET):
             self._period = SECOND // 10 if seen.fast else SECOND
         if self.first is None:
@@ -58,9 +82,9 @@ class SlaveWatch(Watch):
         elif seen.reset or seen.damaged_bytes or seen.missing_frames or seen.after_gap:
             self._see_break(seen)
         elif seen.source == Source.PAPER:
-            self._see_paper(seen)
+            self._see_paper(seen, began)
         if seen.lost:
-            self._note_overflow(time, seen.source == Source.ASCII)
+            self._note_overflow(began, time, seen.source == Source.ASCII)
         if seen.link_errors:
             self._noise.note(time, few=3 if seen.source == Source.STATUS else 2)
         if seen.source == Source.PACKET:
@@ -71,7 +95,18 @@ class SlaveWatch(Watch):
             since = self._marked + self._period if self._outage.sign is None else time
             self._outage.see(_SIGNS[seen.state], min(since, time), time, SECOND, exact=False)
         self._oscillator.see(seen, self._period)
-        self.heard, self._source = time, seen.source
+        self.heard, self._source, self._events = time, seen.source, 0
+
+    def _date(self, seen: Observation) -> int:
+        """When the interval began that a record ends. A backlog delays its arrival, but not its count."""
+        time, began = seen.host_ns, self._made
+        if seen.source not in (Source.ASCII, Source.PAPER):
+            return time
+        due = self._made_mark + round(seen.cycles * _CYCLE * _SLOWER) if seen.cycles else time
+        self._made = due if time - _BACKLOG < due < time and not seen.after_gap else time
+        if seen.state in (State.MARK, None):
+            self._made_mark = self._made
+        return began if time - 2 * _BACKLOG < began < time and not seen.after_gap else time
 
     def _see_break(self, seen: Observation) -> None:
         self._packet = None
@@ -83,9 +118,9 @@ class SlaveWatch(Watch):
         else:
             self._note_loss(seen.host_ns)
 
-    def _note_overflow(self, time: int, delays: bool) -> None:
-        if not self._overflow or time - (self._overflow.end or 0) > _BACKLOG:
-            self._overflow = Symptom(self.unit, at(self.unit, Cause.OVERFLOW), time, linger=LONGEST_RESET)
+    def _note_overflow(self, began: int, time: int, delays: bool) -> None:
+        if not self._overflow or began - (self._overflow.end or 0) > _SPELL:
+            self._overflow = Symptom(self.unit, at(self.unit, Cause.OVERFLOW), began, linger=LONGEST_RESET)
             self._log.append(self._overflow)
         self._overflow.end, self._overflow.blinds = time, delays
 
@@ -120,15 +155,17 @@ class SlaveWatch(Watch):
         slight = end - start < 2.5 * self._period
         self._log.append(Symptom(self.unit, suspects, start, end, noise, blinds=True, slight=slight))
 
-    def _see_paper(self, seen: Observation) -> None:
+    def _see_paper(self, seen: Observation, began: int) -> None:
         time, waited = seen.host_ns, seen.host_ns - self.heard
         if seen.cycles is None:
             self._note_missed(min(self.heard + self._period, time), time, self._reset)
             return
         if seen.cycles < 0.15 * CORE_HZ:
             self._period = SECOND // 10
-        if waited - seen.cycles * _CYCLE > LONGEST_RESET:
-            if seen.events * self._record_time > _BUSY * waited:
-                self._note_overflow(time, delays=True)
-            else:
-                self._note_loss(time)
+        late = waited - seen.cycles * _CYCLE > LONGEST_RESET
+        if self._fills_port(seen.events, waited) or (late and seen.events > _FULL * records.FIFO_EVENTS):
+            if late or time - self._made > _FULL * records.FIFO_EVENTS * self._record_time:
+                self._note_overflow(began, time, delays=True)
+        elif late:
+            self._note_loss(time)
+            self._made = self._made_mark = time

@@ -13,7 +13,9 @@ class Watch:
     def __init__(self, log: list[Symptom], unit: str) -> None:
         self.unit, self._log = unit, log
         self.first: int | None = None  # the times of its first observation and of its latest
-        self.heard = self._last_byte = 0
+        self.heard = 0
+        self.added = 0  # when it first spoke, if it was not expected
+        self._busy = 0  # when events last came that may be holding an observation up
         self._period = SECOND
         self._outage = Outage(log, unit)
         self._loss: Symptom | None = None
@@ -21,16 +23,21 @@ class Watch:
     def see(self, seen: Observation) -> None:
         raise NotImplementedError
 
-    def hear(self, time: int) -> None:
-        """Some bytes came. Only where they can hold up an observation is that a sign of life."""
+    def hear(self, time: int, events: int) -> None:
+        """Some bytes came, with so many events since the latest observation."""
+
+    def backlogged(self, now: int) -> bool:
+        """Whether events are still coming that hold up an observation."""
+        return self.heard < self._busy > now - LONGEST_RESET
+
+    def unmarked(self) -> bool:
+        """Whether events have come since an observation was due, in a format that needs marks for one."""
+        return False
 
     def silence(self, now: int, began: int) -> Symptom | None:
         """If it has been silent for too long. The diagnosis `began` to listen at that time."""
-        if self.first is None:
-            since, patience = began, _FIRST_WORD
-        else:
-            since, patience = max(self.heard, self._last_byte), LONGEST_RESET
-        if now - since <= patience:
+        since = max(began, self.added, self.heard, self._busy)
+        if now - since <= (_FIRST_WORD if self.first is None else LONGEST_RESET):
             return None
         return Symptom(self.unit, self._silent_suspects(), since + self._period, blinds=True)
 

@@ -3,45 +3,15 @@
 from collections import Counter, deque
 from collections.abc import Mapping
 from dataclasses import dataclass
-from enum import StrEnum
 
-from ...formats.link import Scale, Setup, State
 from ..bias import measured_bias_ps
 from ..drift import counted
 from ..observation import Observation, Source
+from ..status import FALSE_TIME, Status, status_of
 
 SILENCE_NS = 5 * 10**9
 _BIAS_NS = 60 * 10**9  # records show it only with an event
 _WINDOW = 100  # observations, for the rate and the drift
-
-
-class Status(StrEnum):
-    """Only `locked` is good. docs/monitor.md explains each."""
-
-    LOCKED = "locked"
-    WAITING = "waiting"
-    MISSING = "missing"
-    SILENT = "silent"
-    UNREADABLE = "unreadable"
-    NO_MARKS = "no-marks"
-    NO_LINK = "no-link"
-    NO_PULSE = "no-pulse"
-    NO_MESSAGE = "no-message"
-    NO_FIX = "no-fix"
-    LOCKING = "locking"
-    NO_RECEIVER = "no-receiver"
-    PULSE_UNKNOWN = "pulse-unknown"
-    OTHER_SCALE = "other-scale"
-    NOT_GPS = "not-gps"
-    BEFORE_BUILD = "before-build"
-
-
-_SCALES: dict[int | None, Status] = {
-    Scale.GPS: Status.LOCKED,
-    Scale.UTC: Status.LOCKED,
-    Scale.BUILT_IN: Status.NOT_GPS,
-    Scale.BEFORE_BUILD: Status.BEFORE_BUILD,
-}
 
 
 @dataclass(frozen=True)
@@ -58,17 +28,6 @@ class BoardView:
     satellites: int | None
     totals: Mapping[str, int]
     receiver_totals: Mapping[str, int]
-
-
-def _status(seen: Observation, state: State) -> Status:
-    if state != State.MARK:
-        return Status[state.name]
-    if seen.source == Source.PAPER:
-        return Status.LOCKED if counted(seen) else Status.LOCKING
-    if seen.source == Source.ASCII and seen.cycles is None:
-        return Status.LOCKING  # its set-up and scale are those of a mark that never was, or is long past
-    scale = _SCALES.get(seen.scale, Status.OTHER_SCALE)
-    return Status.PULSE_UNKNOWN if scale == Status.LOCKED and seen.setup == Setup.UNKNOWN else scale
 
 
 class BoardHealth:
@@ -116,16 +75,19 @@ class BoardHealth:
         if seen.counters:
             self._receiver.update(seen.counters._asdict())
         if seen.state is not None:
-            self._state, self._satellites = (seen.host_ns, _status(seen, seen.state)), seen.satellites
+            self._state, self._satellites = (seen.host_ns, status_of(seen, seen.state)), seen.satellites
         if (bias := measured_bias_ps(seen)) is not None:
             self._bias = seen.host_ns, bias
         if count := counted(seen):
             self._counts.append(count)
 
-    def view(self, now_ns: int, problem: str = "") -> BoardView:
+    def view(self, now_ns: int, problem: str = "", overdue: Status | None = None) -> BoardView:
+        """`overdue` says why it sends events and no monitoring record, if it does."""
         status = self._present(now_ns)
+        if overdue and status in (Status.UNREADABLE, Status.NO_MARKS):
+            status = overdue
         speaks = status not in (Status.WAITING, Status.MISSING, Status.SILENT, Status.UNREADABLE)
-        speaks &= status != Status.NO_MARKS
+        speaks &= status not in (Status.NO_MARKS, Status.OVERLOADED)
         locked = status == Status.LOCKED
         if not locked:
             self._counts.clear()
@@ -135,7 +97,7 @@ class BoardHealth:
         return BoardView(
             unit=self._unit,
             status=status,
-            problem=problem,
+            problem=problem or FALSE_TIME.get(status, ""),
             age_s=None if self._heard_ns is None else max(now_ns - self._heard_ns, 0) / 1e9,
             rate_hz=events * 1e9 / span_ns if span_ns > 5 * 10**8 else None,
             drift=sum(count[1] for count in self._counts) / seconds if seconds else None,

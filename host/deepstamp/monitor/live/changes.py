@@ -6,7 +6,7 @@ from typing import Any
 
 from ..findings import Finding, utc
 from ..printable import printable
-from .board import Status
+from ..status import Status
 from .health import Snapshot
 
 VERSION = 1

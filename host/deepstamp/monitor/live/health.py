@@ -9,7 +9,8 @@ from ...readout.recording import MASTER
 from ...site import Site
 from ..diagnoser import Diagnoser
 from ..findings import Finding
-from .board import BoardHealth, BoardView, Status
+from ..status import PAPER_REFUSES, Status
+from .board import BoardHealth, BoardView
 from .feed import Arrival, Batch
 
 RECENT_NS = 3600 * 10**9
@@ -75,10 +76,16 @@ class Health:
             self._boards[unit] = BoardHealth(unit, now_ns)
         self._diagnoser.forget(now_ns - RECENT_NS)
         findings = self._diagnoser.findings()
+        overdue = self._diagnoser.overdue()
+        problems = dict.fromkeys(self._diagnoser.refusing(), PAPER_REFUSES) | {
+            unit: text for unit, text in problems.items() if text
+        }
         units = sorted(self._boards, key=lambda unit: (unit != MASTER, len(unit), unit))
         return Snapshot(
             now_ns,
-            tuple(self._boards[unit].view(now_ns, problems.get(unit, "")) for unit in units),
+            tuple(
+                self._boards[unit].view(now_ns, problems.get(unit, ""), overdue.get(unit)) for unit in units
+            ),
             tuple(each for each in findings if each.end is None or now_ns - each.end < RECENT_NS),
         )
 

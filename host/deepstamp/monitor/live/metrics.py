@@ -9,7 +9,8 @@ from prometheus_client.registry import Collector
 from ...version import __version__
 from ..observation import Counters
 from ..printable import printable
-from .board import BoardView, Status
+from ..status import Status
+from .board import BoardView
 from .health import Snapshot
 from .webhook import Webhook
 

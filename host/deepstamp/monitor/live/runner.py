@@ -8,7 +8,6 @@ from pathlib import Path
 from ...errors import InputError, missing_extra
 from ...readout.plan import find_boards
 from ...site import Site
-from .board import SILENCE_NS
 from .changes import Change, changes
 from .feed import Feed
 from .folders import FolderFeed
@@ -19,6 +18,7 @@ from .webhook import Webhook
 LISTEN = "127.0.0.1:9464"
 _POLL_S = 0.5
 _STEP_NS = 10**9
+_START_NS = 10 * 10**9  # for boards to be heard, and to lock
 
 
 def _open_feed(sources: Sequence[str], site: Site | None, baud: int | None) -> Feed:
@@ -92,7 +92,7 @@ def _follow(
     notify: Callable[[str], None],
 ) -> None:
     before, started = Snapshot(time.time_ns()), time.monotonic_ns()
-    offset, told_empty = before.time_ns - started, False
+    offset, judged = before.time_ns - started, False
     publish(before, [_own_change("started", "; not healthy until every board is locked")])
     while not stop():
         first, now, last = time.monotonic_ns(), time.time_ns(), time.monotonic_ns()
@@ -103,9 +103,10 @@ def _follow(
         health.take(feed.poll(now))
         after = health.snapshot(now, feed.units())
         changed = list(changes(before, after))
-        if not (after.boards or told_empty) and last - started > SILENCE_NS:
-            told_empty = True
-            changed.append(Change(now, "facility", None, "alarm", False, "facility: alarm, no board found"))
+        judged |= after.healthy
+        if not judged and last - started > _START_NS:  # never healthy, so no change would say so
+            judged, why = True, "not healthy since the start" if after.boards else "no board found"
+            changed.append(Change(now, "facility", None, "alarm", False, f"facility: alarm, {why}"))
         publish(after, changed)
         before = after
         time.sleep(_POLL_S)

@@ -8,7 +8,8 @@ from rich.text import Text
 
 from ..findings import utc
 from ..printable import printable
-from .board import BoardView, Status
+from ..status import Status
+from .board import BoardView
 from .changes import causes_in_words
 from .health import Snapshot
 

@@ -9,6 +9,7 @@ from ...files import STDIO, refuse_overwrite, write_whole
 from ...formats import arrivals
 from ...readout.recording import MASTER
 from ...site import Site
+from ...units import counted
 from ...version import __version__
 from ..findings import utc
 from ..streams import find_streams, site_beside
@@ -40,7 +41,8 @@ th, td { padding: .25rem .6rem; border-bottom: 1px solid var(--rule); text-align
 time { white-space: nowrap }
 figure { margin: 1rem 0; break-inside: avoid }
 figcaption, .about { color: var(--soft) }
-.missing { background: var(--note); padding: .4rem .7rem; border-radius: 4px }
+.missing, .alarm { background: var(--note); padding: .4rem .7rem; border-radius: 4px }
+.alarm { border-left: 5px solid var(--fit) }
 svg text { fill: var(--soft); font-size: 12px; text-anchor: middle }
 svg .y { text-anchor: end; dominant-baseline: middle }
 svg path { fill: none }
@@ -75,9 +77,30 @@ def _overview(board: BoardSurvey, anchor: str) -> list[str]:
     ]
 
 
+def verdict(found: Survey) -> str:
+    """It says that all is well only of what was diagnosed."""
+    parts = [counted(len(found.findings), "finding")] * bool(found.findings)
+    parts += ["events with no true time"] * bool(found.alarms)
+    untimed, unknown = found.undiagnosed, []
+    if untimed:
+        unknown.append(f"could not diagnose {', '.join(untimed)}, for want of arrival times")
+    if found.absent:
+        unknown.append(f"no data of {', '.join(found.absent)}")
+    if parts:
+        return "; ".join([f"Not healthy: {' and '.join(parts)}", *unknown])
+    if unknown:
+        others = [unit for unit in found.boards if unit not in untimed]
+        return "Health unknown: " + "; ".join(
+            unknown + [f"no findings in {', '.join(others)}"] * bool(others)
+        )
+    return "Healthy: no findings"
+
+
 def _findings(found: Survey) -> Iterator[Html]:
     yield tag("h2", "Findings")
-    untimed = [unit for unit, board in found.boards.items() if board.history.axis != Axis.HOST]
+    untimed = found.undiagnosed
+    yield from (tag("p", tag("b", "No true time. "), f"{text}.", class_="alarm") for text in found.alarms)
+    yield from (tag("p", tag("b", "Warning: "), f"{text}.", class_="missing") for text in found.warnings)
     if found.absent:
         yield missing(f"anything about {', '.join(found.absent)}, of which there is no data.")
     if untimed:
@@ -85,7 +108,8 @@ def _findings(found: Survey) -> Iterator[Html]:
     if len(untimed) == len(found.boards):
         return
     if not found.findings:
-        yield tag("p", "No fault was found in the streams that were diagnosed.")
+        if not found.alarms:
+            yield tag("p", f"No fault was found{' in the other streams' * bool(untimed or found.absent)}.")
         return
     if len(found.findings) > MAX_FINDINGS:
         counts = Counter((each.unit, " or ".join(each.causes)) for each in found.findings)
@@ -112,13 +136,16 @@ def render(found: Survey) -> str:
     """The same survey gives the same page."""
     anchors = {unit: f"board{number}" for number, unit in enumerate(found.boards)}
     files = sum(len(board.files) for board in found.boards.values())
-    site = f"the site {found.site.path.name}" if found.site and found.site.path else "no site"
+    site = found.site.path.name if found.site and found.site.path else "no site file"
     heads = ("Board", "Format", "From", "Span", "Recorded", "Events", "Events/s", "Flagged", "Lost")
     overview = [_overview(board, anchors[unit]) for unit, board in found.boards.items()]
     body = tag(
         "body",
         tag("h1", "deepstamp report"),
-        tag("p", f"{files:,} raw file{'s' * (files > 1)}, {site}, deepstamp {__version__}.", class_="about"),
+        tag(
+            "p", f"{files:,} raw file{'s' * (files > 1)} and {site}; deepstamp {__version__}.", class_="about"
+        ),
+        tag("p", tag("b", f"{verdict(found)}."), class_="alarm" if found.findings or found.alarms else "t"),
         table((*heads, "Ageing (ppm a month)"), overview, 3),
         *_findings(found),
         *(section(board, anchors[unit]) for unit, board in found.boards.items()),

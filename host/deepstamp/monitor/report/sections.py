@@ -64,12 +64,16 @@ def _pulses(board: BoardSurvey) -> Iterator[Html]:
     for number, channel in board.channels.items():
         if found := channel.histogram:
             name = f" ({channel.name})" * bool(channel.name)
+            others = (
+                f" Left out, as over {REACH_NS / 1000:g} µs or 1% from the period, or from before the signal "
+                f"began: {found.others:,}."
+            )
             yield _figure(
                 histogram_chart(found),
                 f"Channel {number}{name}: {found.counts.sum():,} intervals between unflagged events, with a "
-                f"mean of {found.period_ns:,.2f} ns and a standard deviation of {found.std_ns:.2f} ns. "
-                f"Left out: {found.others:,} that are over {REACH_NS / 1000:g} µs or 1% from the period, "
-                "or from before the signal began.",
+                f"mean of {found.period_ns:,.2f} ns and a standard deviation of {found.std_ns:.2f} ns."
+                + others
+                * bool(found.others),
             )
     if not any(channel.histogram for channel in board.channels.values()):
         yield missing(
@@ -105,6 +109,10 @@ def _drift(board: BoardSurvey) -> Iterator[Html]:
         f"The oscillator against the Master's pulses, averaged over {duration(history.drift.width_s)}. "
         f"Its mean is {np.average(bins.mean, weights=bins.weight):+.4f} ppm."
     )
+    if history.drift.width_s < 16:
+        caption += (
+            " Steps from one point to the next are mostly the counts' rounding and the pulses' sawtooth."
+        )
     if history.drift.rejected:
         caption += f" Outlying counts left out: {history.drift.rejected:,}."
     if history.on_receiver_clock:
@@ -132,7 +140,9 @@ def _rates(board: BoardSurvey) -> Iterator[Html]:
     for series, what in ((history.events, "events received"), (history.lost, "events lost")):
         if (bins := series.bins()).mean.any():
             chart = time_chart(bins, series.width_s, axis, f"{what} a second", from_zero=True)
-            yield _figure(chart, f"{what.capitalize()} on all channels, over {duration(series.width_s)}.")
+            yield _figure(
+                chart, f"{what.capitalize()} on all channels, averaged over {duration(series.width_s)}."
+            )
     if board.channels:
         rows = [
             (str(n), c.name, f"{c.events:,}", f"{c.events / total:.1%}" if total else "-", f"{c.flagged:,}")

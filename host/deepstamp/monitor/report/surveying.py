@@ -14,9 +14,11 @@ from ...readout.decoder import Decoder
 from ...readout.recording import MASTER
 from ...readout.sources import decode_files, select
 from ...site import Site, SlaveSite
-from ..diagnoser import Diagnoser
+from ..diagnose import Diagnosis, diagnose_streams
 from ..findings import Finding
-from ..streams import find_streams, observe_all
+from ..marks import MarkSurvey
+from ..observation import Observation
+from ..streams import find_streams
 from . import dating
 from .ageing import Ageing, fit_ageing
 from .history import Axis, History
@@ -51,36 +53,50 @@ class BoardSurvey:
 
 @dataclass
 class Survey:
-    """`findings` cover the boards whose `history.axis` is the host's clock. `absent` boards have no data."""
+    """`findings` do not cover the `undiagnosed` boards, and `absent` ones have no data.
+
+    `alarms` and `warnings` are those of `diagnose`.
+    """
 
     boards: dict[str, BoardSurvey]
     findings: list[Finding]
     absent: list[str]
     site: Site | None
+    alarms: list[str]
+    warnings: list[str]
+
+    @property
+    def undiagnosed(self) -> list[str]:
+        """The boards whose files have no arrival times."""
+        return [unit for unit, board in self.boards.items() if board.history.axis != Axis.HOST]
 
 
 def _size(files: Sequence[Path]) -> int:
     return sum(file.stat().st_size for file in files)
 
 
-def _diagnose(boards: Sequence[BoardSurvey], site: Site | None, progress: Progress) -> list[Finding]:
-    streams = {board.unit: board.files for board in boards}
+def _diagnose(boards: Sequence[BoardSurvey], site: Site | None, progress: Progress) -> Diagnosis:
     histories = {board.unit: board.history for board in boards}
-    diagnoser, sizes = Diagnoser(streams, site), {unit: _size(files) for unit, files in streams.items()}
-    for count, (unit, seen) in enumerate(observe_all(streams)):
+    sizes = {board.unit: _size(board.files) for board in boards}
+
+    def show(unit: str, seen: Observation) -> None:
         histories[unit].see(seen)
-        diagnoser.observe(unit, seen)
-        if not count % _PROGRESS_EVERY:
-            progress("reading", min(seen.offset / sizes[unit], 0.99) if count else 0)
+        if not histories[unit].observations % _PROGRESS_EVERY:
+            progress("reading", min(seen.offset / sizes[unit], 0.99))
+
+    progress("reading", 0)
+    found = diagnose_streams({board.unit: board.files for board in boards}, site, show)
     progress("reading", 1)
-    return diagnoser.findings()
+    return found
 
 
-def _without_arrivals(board: BoardSurvey) -> History:
+def _without_arrivals(board: BoardSurvey, marks: MarkSurvey) -> History:
+    marks.expect(board.unit)
     for axis, observe in ((Axis.LABELS, dating.by_labels), (Axis.COUNTS, dating.by_counts)):
         history = History(axis)
         for seen in observe(board.unit, board.files):
             history.see(seen)
+            marks.see(board.unit, seen)
         if history.undated < history.observations:
             break
     return history
@@ -131,10 +147,11 @@ def survey(
     owners = {unit: site.slave_name(owner) if site else owner for unit, owner in owners.items()}
 
     timed = [b for b in boards.values() if all(arrivals.path_for(file).is_file() for file in b.files)]
-    findings = _diagnose(timed, site, progress) if timed else []
+    found = _diagnose(timed, site, progress) if timed else Diagnosis([], {}, [], [])
+    marks = MarkSurvey()
     for unit, board in boards.items():
-        if not any(board is each for each in timed):
-            board.history = _without_arrivals(board)
+        if unit not in found.observations:
+            board.history = _without_arrivals(board, marks)
         if unit in decoders:
             own = site.slaves.get(owners[unit] or "", SlaveSite()) if site else SlaveSite()
             _decode(board, decoders[unit], own, progress)
@@ -142,4 +159,4 @@ def survey(
             raise InputError(f"{board.files[0]}: it has no status frames of a Master; check the baud rate")
     expected = [*streams, *([MASTER] * bool(site.master_port) + list(site.slaves) if site else [])]
     absent = [unit for unit in dict.fromkeys(expected) if unit not in boards and unit not in owners.values()]
-    return Survey(boards, findings, absent, site)
+    return Survey(boards, found.findings, absent, site, [*found.alarms, *marks.alarms()], found.warnings)

@@ -50,9 +50,8 @@ def start_prometheus(stack, folder, target):
     """With the shipped configuration, made faster and pointed at `target` alone. Gives a way to query it."""
     config = (SHIPPED / "prometheus.yml").read_text().replace("127.0.0.1:9464", target)
     assert re.findall(r"targets: (.*)", config) == [f'["{target}"]']
-    (folder / "prometheus.yml").write_text(
-        config.replace("evaluation_interval: 5s", "evaluation_interval: 1s")
-    )
+    config = config.replace("evaluation_interval: 5s", "evaluation_interval: 1s")
+    (folder / "prometheus.yml").write_text(config.replace("scrape_interval: 5s", "scrape_interval: 2s"))
     shutil.copy(SHIPPED / "deepstamp.rules.yml", folder)
     with socket.create_server(("127.0.0.1", 0)) as free:
         address = f"127.0.0.1:{free.getsockname()[1]}"
@@ -76,9 +75,23 @@ def start_prometheus(stack, folder, target):
     return query
 
 
-def test_a_cut_fibre_fires_its_alert_in_prometheus(tmp_path):
+def dashboard_queries():
+    """Each with the labels that its legend shows, and with Grafana's variables filled in."""
+    dashboard = json.loads((SHIPPED.parent / "grafana/deepstamp.json").read_text())
+    for target in (target for panel in dashboard["panels"] for target in panel["targets"]):
+        expression = target["expr"].replace("$unit", ".*").replace("$__rate_interval", "1m")
+        yield expression, set(re.findall(r"{{(\w+)}}", target["legendFormat"])) - {"also"}  # may be empty
+
+
+def test_the_dashboard_shows_an_outage_that_is_shorter_than_its_step():
+    panels = json.loads((SHIPPED.parent / "grafana/deepstamp.json").read_text())["panels"]
+    timelines = [panel["targets"][0]["expr"] for panel in panels if panel["type"] == "state-timeline"]
+    assert [expression.split("(")[0] for expression in timelines] == ["min_over_time", "max_over_time"]
+
+
+def test_a_cut_fibre_fires_its_alert_in_prometheus_and_every_panel_has_data(tmp_path):
     program("prometheus")
-    run = Run(tmp_path / "run", ["fiber-cut@22s"], seconds=PATIENCE_S + 30, slaves=3, event_rate=1)
+    run = Run(tmp_path / "run", ["fiber-cut@14s"], seconds=PATIENCE_S + 30, slaves=3, event_rate=1)
     (data := tmp_path / "data").mkdir()
     with ExitStack() as stack:
         url, messages = stack.enter_context(receiver())
@@ -107,6 +120,10 @@ def test_a_cut_fibre_fires_its_alert_in_prometheus(tmp_path):
         fault = 'ALERTS{alertname="DeepstampFault", alertstate="firing", cause="fiber-cut"}'
         assert [alert["unit"] for alert in wait_for(fault, playback)] == ["slave0"]
         wait_for('count(deepstamp_locked{unit!="slave0"} == 1) == 3', playback)
+        for expression, labels in dashboard_queries():
+            found = query(expression)
+            assert found, expression
+            assert all(labels <= set(series) for series in found), expression
 
         monitor.send_signal(signal.SIGTERM)
         lines, errors = monitor.communicate(timeout=60)

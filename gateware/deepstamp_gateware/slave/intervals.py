@@ -7,7 +7,8 @@ from amaranth.lib import data, wiring
 from amaranth.lib.wiring import In, Out
 
 from deepstamp.formats import link
-from deepstamp.formats.link import State
+from deepstamp.formats.link import Setup, State
+from deepstamp.formats.records import DRIFTING_BITS
 from deepstamp.formats.timing import Timing
 
 from ..lib.shapes import strobed, struct
@@ -21,7 +22,8 @@ class Boundaries(wiring.Component):
 
     A heartbeat is made `Timing.verdict` after its instant, when no earlier mark can still turn up.
     A boundary that finds `room` low is dropped, which only makes an interval longer. Format
-    `paper` cannot warn of a doubtful time, so there such a packet is no mark.
+    `paper` cannot warn of a doubtful time, so there such a packet is no mark. A packet's fields must
+    stand a cycle before its strobe.
     """
 
     def __init__(self, timing: Timing) -> None:
@@ -47,6 +49,9 @@ class Boundaries(wiring.Component):
         reason, errors = Signal(link.STATE.bits, init=State.NO_LINK), Signal()
         usable = (packet.state == State.MARK) & ~(needs_warning(packet) & (self.format == PAPER))
         beat = (self.now - timing.verdict)[:CYCLE_BITS] == due
+        moved, drifting = (packet.predicted_ps - packet.measured_ps)[DRIFTING_BITS:], Signal()
+        on_receiver = (packet.setup == Setup.RECEIVER) & (packet.bias_age != 0)
+        m.d.sync += drifting.eq(on_receiver & moved.any() & ~moved.all())
 
         m.d.comb += [
             self.mark.eq(self.packet.valid & usable & self.room),
@@ -54,7 +59,8 @@ class Boundaries(wiring.Component):
             out.lost.eq(self.lost),
             out.link_errors.eq(errors),
             out.format.eq(self.format),
-            *(out.pulse[name].eq(packet[name]) for name in PULSE.members),
+            out.pulse.drifting.eq(drifting),
+            *(out.pulse[name].eq(packet[name]) for name in PULSE.members if name != "drifting"),
         ]
         with m.If(self.mark):
             m.d.comb += [out.at.eq(self.at), out.state.eq(State.MARK)]

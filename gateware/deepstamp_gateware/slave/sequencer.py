@@ -79,6 +79,7 @@ class Sequencer(wiring.Component):
             status.predicted.eq(bias.predicted),
             status.link_errors.eq(boundary.link_errors),
             status.boot.eq(boot),
+            status.drifting.eq(pulse.drifting),
         ]
 
         def clamp(value: Any, limit: int) -> Any:

@@ -42,7 +42,8 @@ ASCII, PAPER, NATIVE = map(settings.FORMATS.index, records.Format)
 COUNTER_BITS = native.CYCLE_BITS
 
 PULSE = data.StructLayout(
-    {"coarse": link.COARSE_BITS} | {f.name: f.bits for f in (link.FAST, link.SETUP, link.SCALE)}
+    {"coarse": link.COARSE_BITS, "drifting": 1}
+    | {f.name: f.bits for f in (link.FAST, link.SETUP, link.SCALE)}
 )
 
 # The end of an interval: a mark, or a heartbeat while none come. `lost` is a running total.

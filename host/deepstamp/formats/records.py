@@ -49,6 +49,7 @@ COUNT = Column(23, 10)
 
 STATUS_BASE = 30_000
 CHECK_BITS = 16
+DRIFTING_BITS = 11  # a receiver's clock is `drifting` if its bias moves by 2**this ps from pulse to pulse
 
 # `state`, `link_errors` and `boot` describe the record; the rest, the mark before it.
 STATUS_BITS = Layout(
@@ -59,5 +60,5 @@ STATUS_BITS = Layout(
     Field("predicted", 1),
     Field("link_errors", 1),
     Field("boot", 1),
-    Field("spare", 1),
+    Field("drifting", 1),
 )

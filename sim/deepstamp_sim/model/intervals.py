@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from deepstamp.formats import link
 from deepstamp.formats.link import Scale, Setup, State
-from deepstamp.formats.records import SAMPLES_PER_CYCLE
+from deepstamp.formats.records import DRIFTING_BITS, SAMPLES_PER_CYCLE
 from deepstamp.formats.timing import Timing
 
 
@@ -18,6 +18,7 @@ class Mark:
     scale: int = 0
     bias_ps: int = 0
     predicted: int = 0
+    drifting: int = 0
     settled: int = 0  # when its bias is final
 
 
@@ -68,6 +69,9 @@ def boundaries(
             pulse = (packet[name] for name in ("coarse", "fast", "setup", "scale", "predicted_ps"))
             mark = Mark(sample, *pulse)
             mark.predicted, mark.settled = 1, now + 2 * period + grace
+            if packet["setup"] == Setup.RECEIVER and packet["bias_age"]:
+                moved = packet["predicted_ps"] - packet["measured_ps"]
+                mark.drifting = not -(2**DRIFTING_BITS) <= moved < 2**DRIFTING_BITS
             waiting.append(mark)
             found.append(Boundary(sample, now, State.MARK, errors, mark))
             due, reason, errors = sample // SAMPLES_PER_CYCLE + timing.first_heartbeat, State.NO_LINK, 0

@@ -137,6 +137,7 @@ def _send_records(
                 predicted=mark.predicted,
                 link_errors=b.link_errors,
                 boot=b is ends[0],
+                drifting=mark.drifting,
             )
             for b, mark in zip(ends, marks, strict=False)
         ],

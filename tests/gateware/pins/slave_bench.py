@@ -4,7 +4,7 @@ import cocotb
 import numpy as np
 
 from deepstamp.formats import link
-from deepstamp.formats.link import State
+from deepstamp.formats.link import Setup, State
 from deepstamp.formats.native import Kind
 from deepstamp.formats.records import Format
 from deepstamp.formats.settings import Settings, command
@@ -91,6 +91,15 @@ async def an_event_at_each_tick_around_a_start_edge(dut):
     assert got == expected(events)
     assert [event.ticks for event in got[14:17]] == [64_000, 0, 2]  # the first is one sample early
     assert [monitor.cycles for monitor in monitors[:3]] == [SLAVE["count_max"], 12_800, 12_800]
+
+
+@cocotb.test()
+async def a_receivers_clock_that_drifts_is_reported(dut):
+    own = {"setup": Setup.RECEIVER, "measured_ps": -372_000}
+    moves = [own | {"predicted_ps": -372_000 + ps} for ps in (2047, 2048, -2048, -2049, 300_000)]
+    moves += [moves[-1] | {"bias_age": 0}, moves[-1] | {"setup": Setup.GNSS}, {}]
+    _, monitors, _ = await run(dut, [(at(n), packet(n, **own)) for n, own in enumerate(moves)], [], at(9))
+    assert [monitor.status["drifting"] for monitor in monitors[1:8]] == [0, 1, 0, 1, 1, 0, 0]
 
 
 @cocotb.test()

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from deepstamp import Decoder, Site, decode_files
+from deepstamp import Decoder, Flag, Site, decode_files
 from deepstamp.formats import arrivals
 from deepstamp.formats.records import Format
 from deepstamp.monitor.causes import Cause
@@ -94,8 +94,9 @@ def judge_times(scenario: Scenario, run: Path, slave: str = "slave0", causal: bo
         np.concatenate(list(decode_files([run / f"{slave}.raw"], decoder))),
         read_truth(run, slave),
     )
-    events = events[events["flags"] == 0]
     is_native = scenario.slave_settings.format == Format.NATIVE
+    # There `after_loss` goes to a channel's next event, however much later. Its time must be as good as any.
+    events = events[np.isin(events["flags"], [0, Flag.AFTER_LOSS * is_native])]
     allowance = NOISY_ALLOWANCE_NS * (scenario.has_fault(Cause.FIBER_NOISY) and not is_native)
     pulls = (np.abs(errors_ns(events, truth)) - allowance) / events["sigma_ns"]
 

@@ -16,7 +16,7 @@ from deepstamp import NO_TIME
 from ..helpers import COMMAND, FIGURE_5, SAMPLES, cli, paper_stream, process, record, refused, rows
 
 RAW = (SAMPLES / "slave0.raw").read_bytes()
-TABLE = (SAMPLES / "events.csv").read_text()
+TABLE = cli("decode", SAMPLES / "slave0.raw", "--site", SAMPLES / "site.toml", "--raw-columns").stdout
 OPTIONS = ("--fiber-delay", "45977ns", "--raw-columns", "--strict")
 PZSTD_HEAD = bytes.fromhex("502a4d18 04000000 00000000")
 

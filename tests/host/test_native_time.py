@@ -52,8 +52,25 @@ def test_an_outlying_edge_is_repaired(place, late_ns):
 
 @pytest.mark.parametrize("options", [{"causal": True}, {"method": "paper"}])
 def test_an_outlying_edge_that_cannot_be_repaired_is_flagged(options):
-    events, _ = decode(Board().run(range(40), late=lambda n: 50 * (n == 20)).data, **options)
+    late = {20: 50, 21: -70}
+    events, _ = decode(Board().run(range(40), late=lambda n: late.get(n, 0)).data, **options)
     assert words(events)[20] == "bad_pulse"
+
+
+def test_live_events_wait_for_the_pulse_that_closes_their_second():
+    board = Board().run(range(40), late=lambda n: 50 * (n == 20))
+    events, _ = decode(board.data, causal=True)
+    assert set(words(events)[6:]) == {""}
+    assert_right(board, events, but=range(6))
+    assert events["sigma_ns"][19] > 5 > 1 > events["sigma_ns"][20]  # it could have been the clock that moved
+
+
+def test_a_clock_that_settles_keeps_its_pulses():
+    # The phase as a cooled oven warms up again: from the line of eight pulses, each is 10 ns out.
+    board = Board().run(range(90), late=lambda n: 0.6 * max(n - 30, 0) ** 2)
+    events, summary = decode(board.data)
+    assert set(words(events)[36:]) == {""}
+    assert summary["phase_jumps"] <= 1
 
 
 def test_a_lasting_jump_is_not_smoothed_over():

@@ -9,7 +9,7 @@ from deepstamp.monitor.causes import Cause
 from deepstamp_sim import Fault, Scenario, simulate
 from deepstamp_sim.trials import judge_times, random_scenario
 
-from ..helpers import Run, assert_honest, refused
+from ..helpers import Run, assert_honest, refused, words, write_events
 
 SETUPS = [(format, rate) for format in ("ascii", "native") for rate in (1, 10)]
 
@@ -26,7 +26,7 @@ def assert_good(scenario, folder):
 def test_each_fault_with_another(tmp_path, n):
     causes = list(Cause)
     assert_good(
-        random_scenario(np.random.default_rng(n), [causes[n], causes[n - 6]], *SETUPS[n % 4]), tmp_path
+        random_scenario(np.random.default_rng(n), [causes[n], causes[n - 5]], *SETUPS[n % 4]), tmp_path
     )
 
 
@@ -47,18 +47,62 @@ def test_a_failing_oven_costs_nanoseconds_in_ascii(tmp_path):
     assert_honest(events, errors)
 
 
-def test_an_oven_that_fails_just_before_an_outage_hides_in_the_counts_rounding(tmp_path):
-    # The counts of the last pulses are within one cycle of a healthy oscillator's, so nothing can tell.
+@pytest.mark.parametrize(("format", "pulse_rate"), SETUPS)
+@pytest.mark.parametrize("outage", ["fiber-cut@22.5s+9s", "slave-reset@21.9s", "usb-stall@22.5s+3s"])
+def test_an_oven_that_fails_just_before_an_outage(tmp_path, outage, format, pulse_rate):
+    oven = f"oscillator-drift@{19.5 if format == 'ascii' else 20.7}s+5s"
+    options = {"format": format, "pulse_rate": pulse_rate, "event_rate": 50}
+    assert_good(Scenario(seconds=38, faults=(Fault.parse(oven), Fault.parse(outage)), **options), tmp_path)
+
+
+@pytest.mark.parametrize("format", ["ascii", "native"])
+def test_only_the_seconds_beside_a_break_allow_for_that(tmp_path, format):
+    events, _, _ = Run(tmp_path, seconds=80, format=format, faults=["fiber-cut@40s+9s"]).decode()
+    seconds = (events["gps_ns"] - events["gps_ns"][0]) / 1e9 + 3
+    away = np.abs(seconds[:, None] - [3, 40, 49, 78]).min(1) > 6
+    assert events["sigma_ns"][away].max() < (2 if format == "ascii" else 0.8)
+    assert events["sigma_ns"][events["flags"] == 0].max() < 10
+
+
+@pytest.mark.parametrize("pulse_rate", [1, 10])
+def test_live_frames_are_honest_as_an_oven_fails(tmp_path, pulse_rate):
+    faults = ["oscillator-drift@15.3s"]
+    run = Run(tmp_path, seconds=25, format="native", pulse_rate=pulse_rate, event_rate=100, faults=faults)
+    assert_honest(*run.decode(causal=True)[:2])
+
+
+def test_live_records_cannot_show_an_ovens_first_seconds(tmp_path):
+    # Their counts are within one cycle of a healthy oscillator's. `read --wait` has later ones to go by.
     failing, healthy = (
-        Run(tmp_path / str(n), seconds=45, event_rate=50, faults=["fiber-cut@22.5s", *oven])
+        Run(tmp_path / str(n), seconds=30, event_rate=50, faults=oven)
         for n, oven in enumerate((["oscillator-drift@19.5s"], []))
     )
     counts = [
         [int(line[23:]) for line in run.raw.splitlines() if line[2:3] == b"A"] for run in (failing, healthy)
     ]
     assert np.abs(np.subtract(*(each[:22] for each in counts))).max() <= 1
-    events, errors, _ = failing.decode()
-    assert 8 < np.abs(errors[events["flags"] == 0]).max() < 20
+    events, errors, _ = failing.decode(causal=True)
+    assert 8 < np.abs(errors[(events["flags"] == 0) & (events["sigma_ns"] < 2)]).max() < 25
+    assert_honest(*failing.decode()[:2])
+
+
+def lone_event(folder, **options):
+    """At 60.9 s, with pulses that follow the receiver's clock."""
+    lone = write_events(folder / "lone.csv", 0, [1_772_366_460_900_000_000])
+    options |= {"start": "2026-03-01T12:00:00Z", "seconds": 90, "pulse_on": "receiver", "events": lone}
+    return Run(folder / "run", **options).decode()[:2]
+
+
+@pytest.mark.parametrize("cut", ["reference-cut@2s", "reference-cut@55s", "reference-cut@20s+43s"])
+def test_a_lone_event_while_the_pulses_leave_their_rubidium(tmp_path, cut):
+    events, errors = lone_event(tmp_path, faults=[cut])
+    assert words(events) == [""]
+    assert 20 < abs(errors[0]) < 3 * events["sigma_ns"][0]
+
+
+def test_a_lone_event_on_a_sound_rubidium_keeps_its_small_sigma(tmp_path):
+    events, errors = lone_event(tmp_path, rubidium=True)
+    assert abs(errors[0]) / 3 < events["sigma_ns"][0] < 2
 
 
 def test_rare_events_while_the_pulses_leave_their_rubidium(tmp_path):

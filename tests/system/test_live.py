@@ -16,7 +16,7 @@ import pytest
 from deepstamp import Decoder, InputError, read_port
 from deepstamp.readout import live
 
-from ..helpers import COMMAND, SAMPLES, Run, paper_monitor, process, record, refused, rows, words
+from ..helpers import COMMAND, SAMPLES, Run, cli, paper_monitor, process, record, refused, rows, words
 
 RAW = (SAMPLES / "slave0.raw").read_bytes()
 PATIENCE_S = 60
@@ -103,6 +103,12 @@ def test_replay_follows_the_arrival_times_and_read_stops_at_a_count(start):
     assert [row["ticks"] for row in rows(result.stdout.decode())] == [row["ticks"] for row in expected]
     assert (result.returncode, server.wait(PATIENCE_S)) == (0, 0)
     assert b"7 events" in result.stderr
+
+
+def test_read_that_waits_gives_the_table_of_decode(start):
+    server, options = start("replay", SAMPLES / "slave0.raw", "--speed", 100), ("--fiber-delay", "1 ns")
+    result = process("read", server.line().strip(), "--wait", *options)
+    assert result.stdout.decode() == cli("decode", SAMPLES / "slave0.raw", *options).stdout
 
 
 def test_100000_records_arrive_in_order(tmp_path, start):

@@ -30,6 +30,9 @@ def read(
     output: shared.Output = STDIO,
     baud: Annotated[int, typer.Option(min=1, metavar="N", help="The Slave's baud rate.")] = records.BAUD,
     count: Annotated[int | None, typer.Option(min=1, metavar="N", help="Stop after N events.")] = None,
+    wait: Annotated[
+        bool, typer.Option("--wait", help="Hold events until later pulses have checked them, as decode does.")
+    ] = False,
 ) -> None:
     """Print a Slave's events as they come, until Ctrl-C."""
     shared.one_thread()
@@ -47,7 +50,7 @@ def read(
         method=method,
         bias=bias,
         wrapped=wrapped,
-        causal=True,
+        causal=not wait,
         channels=channels,
         start=start,
         stop=stop,

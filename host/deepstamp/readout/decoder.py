@@ -52,8 +52,8 @@ class Decoder:
 
     `site` is a site.toml, or a `Site`. `slave` names the Slave in it, unless it has only one. `fiber_delay`,
     such as `"45977 ns"`, overrides the site's. `method` is `fit` or `paper`; `bias` is `receiver`
-    or `none`. A `causal` decoder uses no later pulses, and so returns events as soon as their
-    interval has closed. The format is found from the bytes, and may change among them. `wrapped` says
+    or `none`. A `causal` decoder returns events within two pulses, and so has less to go by.
+    The format is found from the bytes, and may change among them. `wrapped` says
     that the stream is from a board with 32 bits of Coarse Time, and begins after they wrapped.
 
     `channels`, such as `[0, 2]` or `"0,5-7"`, selects events, as do `start` (included) and `stop` (not).

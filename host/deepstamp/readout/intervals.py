@@ -27,13 +27,14 @@ _FLAGS = {Integrity.UNVERIFIED: Flag.UNVERIFIED.value, Integrity.DAMAGED: Flag.D
 
 
 @cache
-def _status(field: int) -> tuple[Setup, int, int, bool, bool, bool]:
-    """An interval's set-up, period and flags; whether a mark ends it, it is the first, a packet failed."""
+def _status(field: int) -> tuple[Setup, int, int, bool, bool, bool, bool]:
+    """An interval's set-up, period and flags; whether a mark ends it; `boot`, `link_errors`, `drifting`."""
     bits = records.STATUS_BITS.unpack(field - STATUS_BASE)
     flags = Flag.BIAS_PREDICTED * bits["predicted"] | mark_flags(bits["setup"], bits["scale"])
     period = 1 if bits["fast"] else COARSE_HZ
     on_mark = bits["state"] == State.MARK
-    return Setup(bits["setup"]), period, int(flags), on_mark, bool(bits["boot"]), bool(bits["link_errors"])
+    boot, noisy, drifting = (bool(bits[name]) for name in ("boot", "link_errors", "drifting"))
+    return Setup(bits["setup"]), period, int(flags), on_mark, boot, noisy, drifting
 
 
 def _events(rows: Rows, is_monitor: Mask) -> tuple[Events, NDArray[np.intp]]:
@@ -142,7 +143,7 @@ class IntervalReader:
         self, events: Events | None, data: memoryview, closer: tuple[int, ...] | None, plausible: bool
     ) -> Interval:
         flags, on_mark, cycles, holed = 0, False, 0, self._first or self._after_gap
-        noisy = False
+        noisy = drifting = False
         if closer is None:
             self._crc = zlib.crc32(data, self._crc)
             integrity = Integrity.PAPER if self.format == Format.PAPER else Integrity.UNVERIFIED
@@ -156,7 +157,7 @@ class IntervalReader:
                 self._scale = Scale.GPS
                 self._learn_period(whole_periods(cycles))
             else:
-                self._setup, self._period, flags, on_mark, boot, noisy = _status(status)
+                self._setup, self._period, flags, on_mark, boot, noisy, drifting = _status(status)
                 integrity = self._verdict(passes, boot and cycles == COUNT_MAX)
                 if integrity is not Integrity.DAMAGED:
                     self._scale = records.STATUS_BITS.field("scale", status - STATUS_BASE)
@@ -191,7 +192,9 @@ class IntervalReader:
             flags |= mark_flags(Setup.GNSS, self._scale)
         shift = to_gps(coarse, self._scale)
         mark = coarse + shift, bias_ns, self._setup, self._period
-        return Interval(events, integrity, flags, *mark, on_mark, cycles, saturated, shift, holed, noisy)
+        interval = Interval(events, integrity, flags, *mark, on_mark, cycles, saturated, shift, holed, noisy)
+        interval.drifting, interval.on_utc = drifting, self._scale == Scale.UTC
+        return interval
 
     def _learn_period(self, steps: int) -> None:
         """Format `paper` does not state it. One count of a second may be nine missed packets."""

@@ -27,8 +27,8 @@ def read_port(
     """Chunks of events from a device, a pyserial URL or udp://ADDRESS:PORT, as they come.
 
     It ends after `count` events, when `stop()` is true, or when the port goes away. The first chunk
-    is empty, and says that the port is open. `decoder` should be causal. `notify` is told when the
-    port falls silent.
+    is empty, and says that the port is open. Unless `decoder` is causal, events come about a minute late.
+    `notify` is told when the port falls silent.
     """
     decoder._limit = count
     with closing(open_source(port, baud)) as line:

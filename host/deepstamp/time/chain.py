@@ -5,21 +5,24 @@ from array import array
 from bisect import bisect_left, bisect_right
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
-from ..formats.link import COARSE_HZ, Setup
+from ..formats.link import COARSE_HZ, Scale, Setup
 from .clockfit import Floats
-from .marks import SAMPLE_NS, SECOND, Mark
+from .marks import COARSE_TICKS, SAMPLE_NS, SECOND, Mark
 from .phasefit import PhaseFit
 from .scales import COARSE_NS
-from .segment import JITTER_NS, SAWTOOTH_SIGMA
+from .segment import JITTER_NS, SAWTOOTH_SIGMA, UTC_TRIAL
 
 ROUNDING_NS = SAMPLE_NS / 12**0.5
 PAST = 512 * COARSE_HZ  # how far a window reaches back
 _LEAST_PULSES = 3
 _BINS_PER_OCTAVE = 4  # of distance from the stretch to be timed
 _NEAREST = 48  # pulses whose scatter shows whether their rounding averages away
-_LAGGING = 4.0  # standard deviations, by which the latest pulses may be off the curve
+_LATEST, _LAGGING = 8, 3.5  # pulses, and the standard deviations by which their mean may be off the curve
+_BOUND = 2.0  # of a pulse's error, in standard deviations: most of it is rounding
+_LAG_PULSES = 3  # either side of one that is further off the curve, over which the curve is doubted
 _UNDITHERED = 0.6  # of the variance that independent errors would show
 
 
@@ -38,6 +41,8 @@ class Chain:
         self.bounded_ns = bounded_error(first.setup, use_bias)
         self.mismatch_ns = 0.0  # with the chain before, if they disagree and their labels do not
         self.not_after = 0  # the highest Coarse Time that earlier chains may have used
+        self.trial_ends = first.tick + UTC_TRIAL * COARSE_TICKS * (first.scale == Scale.UTC)
+        self.retracted = False  # its labels stepped before that tick
         self._columns = array("q"), array("q"), array("q")
 
     def add(self, mark: Mark) -> None:
@@ -92,21 +97,43 @@ class Curve:
         self.scatter, self.wander = self._fit.scatter, self._fit.wander
 
         # A rounding or a sawtooth that stands still does not average away. It shows as too little scatter.
-        nearest = np.argsort(np.abs(coarse - within), kind="stable")[:_NEAREST]
-        residual = offset[nearest] - self._fit.at(time[nearest])[0]
+        distance = np.abs(coarse - within)
+        nearest = np.argsort(distance, kind="stable")[:_NEAREST]
+        near = np.union1d(nearest, np.flatnonzero(distance <= _LAG_PULSES * chain.period))
+        residuals = offset[near] - self._fit.at(time[near])[0]
+        residual = residuals[np.searchsorted(near, nearest)]
         seen = float(residual @ residual) / (len(nearest) - 2)
         self._common = chain.bounded_ns**2 - seen if seen < _UNDITHERED * chain.bounded_ns**2 else 0.0
-        if low == high == self.coarse:
-            # A quiet past holds the curve back when the clock turns restless. Its end shows by how much.
-            lags = np.abs(np.cumsum(residual[:4])) / np.arange(1, 5)[: len(residual)]
+
+        # A quiet past holds the curve back when the clock turns restless. Pulses beyond their bound show it.
+        beyond = np.maximum(np.abs(residuals) - _BOUND * self.scatter, 0)
+        if low == high == self.coarse:  # at its very end, so do several that are off to one side
+            lags = np.abs(np.cumsum(residual[:_LATEST])) / np.arange(1, _LATEST + 1)[: len(residual)]
             shown = lags > _LAGGING * scatter / np.sqrt(np.arange(1, len(lags) + 1))
             self._common += float(np.max(lags * shown)) ** 2
+        self._lag = None
+        if beyond.any():
+            self._lag = (
+                time[near],
+                sliding_window_view(np.pad(beyond, _LAG_PULSES), 2 * _LAG_PULSES + 1).max(1),
+            )
 
     def at(self, ticks: NDArray[np.int64]) -> tuple[Floats, Floats]:
         """The offset and its rms error, in ns."""
         time = (ticks - self.tick) / SECOND
         offset, sigma = self._fit.at(time)
-        return offset + self._start + self._slope * time, np.sqrt(sigma**2 + self._common)
+        lag = np.interp(time, *self._lag) if self._lag else 0
+        return offset + self._start + self._slope * time, np.sqrt(sigma**2 + self._common + lag**2)
+
+    @property
+    def restless(self) -> bool:
+        """The clock is noisier than it is said to be."""
+        return self.wander > self.chain.wander
+
+    def departure_at(self, mark: Mark) -> float:
+        """The most by which the clock can be off the curve at this mark, in ns."""
+        (offset,), _ = self.at(np.array([mark.tick]))
+        return abs(self.offset_of(mark) - float(offset)) + 3**0.5 * self.chain.bounded_ns + JITTER_NS
 
     def offset_of(self, mark: Mark) -> float:
         """The offset that would put the curve through this mark."""

@@ -45,7 +45,7 @@ def _pieces(time: Floats, phase: Floats, bound: Floats, noisy: Mask, wander: flo
     return np.concatenate([[0], np.cumsum(surprise > limit)])
 
 
-def _line(
+def fit_line(
     time: Floats, phase: Floats, weight: Floats, piece: NDArray[np.intp]
 ) -> tuple[float, Floats, Floats]:
     """One slope for all pieces, each with its own offset. Returns it, the residuals and the lever arms."""
@@ -64,7 +64,7 @@ def _off_line(time: Floats, phase: Floats, bound: Floats, weight: Floats, rate: 
         near = off <= slack * (bound + 2 * MARGIN_NS)
         if np.count_nonzero(near) < max(_LEAST_ON_LINE, len(time) / 3):
             return None
-        _, residual, arm = _line(time, phase, weight * near, piece)
+        _, residual, arm = fit_line(time, phase, weight * near, piece)
         pull = near * weight * (1 / (weight @ near) + arm**2 / ((weight * near) @ arm**2))
         off = np.abs(residual) / np.maximum(1 - pull, 1e-3)  # from the line through the others
     return np.asarray(off > bound + 2 * MARGIN_NS)
@@ -85,7 +85,7 @@ def fit_clock(
     lasting = (np.diff(piece) > 0) & ~isolated[:-1] & ~isolated[1:]
 
     weight = sigma**-2
-    rate, residual, arm = _line(time, phase, weight, piece)
+    rate, residual, arm = fit_line(time, phase, weight, piece)
     scatter = 0.0 if noisy.all() else MAD_TO_SIGMA * _median(np.abs(residual[~noisy]))
     far = np.abs(residual) > np.maximum(
         bound + bound.mean() + MARGIN_NS + wander * time[-1], 3.5 * scatter * ~noisy
@@ -98,7 +98,7 @@ def fit_clock(
             piece, isolated, far, lasting = piece * 0, off, off, lasting & False
     if far.any() or noisy.any():
         weight = weight * ~far
-        rate, residual, arm = _line(time, phase, weight, piece)
+        rate, residual, arm = fit_line(time, phase, weight, piece)
 
     # Rounding errors are bounded but not independent: at a whole number of cycles a period they
     # form a slow ramp, which tilts the line by about their size over its length.

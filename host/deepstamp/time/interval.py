@@ -21,7 +21,7 @@ class Integrity(Enum):
 class Interval:
     """`events` has its channel and raw columns filled in; its check also covers the count before it.
 
-    The clock tracker fills in the last three fields, and adds to `flags`.
+    The clock tracker fills in the last four fields, and adds to `flags`.
     """
 
     events: Events | None
@@ -37,8 +37,11 @@ class Interval:
     to_gps: int = 0  # what `coarse` has over its events' own labels, which may be on UTC
     holed: bool = False  # in format `paper`, it may lack records: it is the first, or has remains of one
     link_errors: bool = False  # the Slave refused a packet in it
+    drifting: bool = False  # its pulse follows a receiver's clock that is not steady
+    on_utc: bool = False  # its events' labels are
     followers: NDArray[np.int64] | None = None  # the counts of the next intervals, otherwise just like it
 
     rate: float = 0.0  # ns a second
     rate_sigma: float = 0.0
+    runaway_sigma: float = 0.0  # more of that, for one period
     bias_sigma: float = 0.0  # ns

@@ -7,6 +7,7 @@ from ..events import Flag
 from ..formats.link import COARSE_HZ
 from .clockfit import ClockFit
 from .pulses import Window
+from .runaway import Edge
 
 _GOOD_ENOUGH_NS = 0.25  # the rate's error over one period, at which a window stops widening
 _CHECKED = 4  # pulses on one line, which then cannot hide a change of rate between them
@@ -22,6 +23,7 @@ class Rate:
     flags: int = 0
     bad_places: frozenset[int] = frozenset()
     bend: "_Bend | None" = None
+    edges: tuple[Edge, ...] = ()
 
     def during(self, place: int, period: int) -> "Rate":
         """For the period that begins at `place`."""

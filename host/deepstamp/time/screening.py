@@ -18,14 +18,14 @@ GAP = 4  # times the usual spacing of marks, beyond which they must prove themse
 _OUTLIER, _DISAGREEMENT = 6.0, 5.0  # standard deviations: of one edge, and of two sides of a gap
 _LINE_PULSES, _MEMORY = 8, 64
 _LEAST_BENDS = 5
+_PLAIN = 2.0  # standard deviations of a curve's bend
 _RUN, _NOISY_RUN = 3, 6  # marks in line that begin a run
 STATUS_TICKS = SECOND * 5 // 4  # statuses, which count refused packets, are never further apart
 _NOISIER = 1.25  # than stated, from where only the latest two pulses are trusted to predict the next
 
 
-def _surprise(known: Sequence[Mark], mark: Mark) -> tuple[float, float, float]:
-    """How far `mark` is from the line through others, in ns; the factor by which their errors and its
-    own enter that; and its distance from their middle, in s."""
+def _about(known: Sequence[Mark], mark: Mark) -> tuple[list[float], list[float]]:
+    """The times of others, in s, and their phases, in ns, from those of `mark`."""
     times = [(other.tick - mark.tick) / SECOND for other in known]
     phases = [
         (other.coarse - mark.coarse) * COARSE_NS
@@ -33,11 +33,28 @@ def _surprise(known: Sequence[Mark], mark: Mark) -> tuple[float, float, float]:
         - (other.bias_ps - mark.bias_ps) / 1000
         for other in known
     ]
+    return times, phases
+
+
+def _surprise(known: Sequence[Mark], mark: Mark) -> tuple[float, float, float]:
+    """How far `mark` is from the line through others, in ns; the factor by which their errors and its
+    own enter that; and its distance from their middle, in s."""
+    times, phases = _about(known, mark)
     middle = sum(times) / len(known)
     spread = sum((time - middle) ** 2 for time in times)
     slope = sum((time - middle) * phase for time, phase in zip(times, phases, strict=True)) / spread
     off = sum(phases) / len(known) - slope * middle if abs(slope) <= MAX_RATE * NS else math.inf
     return off, math.sqrt(1 + 1 / len(known) + middle**2 / spread), abs(middle)
+
+
+def _on_parabola(known: Sequence[Mark], mark: Mark, scatter: float) -> bool:
+    """Whether the others are on a plain curve, as while an oven settles, and `mark` is on it too."""
+    times, phases = _about(known, mark)
+    inverse = np.linalg.pinv(np.vander(times, 3, increasing=True))
+    (off, _, bend), (off_factor, _, bend_factor) = np.abs(inverse @ phases), np.linalg.norm(inverse, axis=1)
+    return bool(
+        bend > _PLAIN * scatter * bend_factor and off <= _OUTLIER * scatter * math.hypot(1, off_factor)
+    )
 
 
 def _follows(known: Sequence[Mark], mark: Mark) -> bool:
@@ -116,7 +133,9 @@ class Screen:
         limit = _OUTLIER * math.hypot(max(stated, seen) * factor, self._wander * distance)
         if mark.noisy and abs(off) <= limit:
             mark.limit_ns = limit
-        return abs(off) <= limit
+        if abs(off) <= limit or mark.noisy or len(known) < 4 or math.isinf(off):
+            return abs(off) <= limit
+        return _on_parabola(known, mark, stated)
 
     def _accept(self, chain: Chain | None, mark: Mark) -> None:
         assert chain
@@ -151,6 +170,7 @@ class Screen:
         if first.coarse <= last.coarse or (not agree and mismatch > COARSE_NS / 2):
             self.step_count += 1
             self.steps.append((last.tick, first.tick))
+            old.retracted = first.tick < old.trial_ends
         elif not agree:
             self.disagreements += 1
             new.mismatch_ns = mismatch

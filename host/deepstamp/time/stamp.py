@@ -59,10 +59,13 @@ def stamp(intervals: list[Interval], delays: Delays, leaps: LeapTable, use_bias:
     variance /= NS
     variance *= variance
     variance += each(_FLOOR_VARIANCE + bias_sigma**2)
+    overdue = elapsed_ns > each(period * COARSE_NS + _WINDOW_NS)
+    if (runaway := np.array([i.runaway_sigma for i in intervals])).any():
+        variance += (elapsed_ns * each(runaway / NS) * ~overdue) ** 2
     events["sigma_ns"] = np.sqrt(variance, out=variance)
 
     flags = np.repeat(inherited.astype(np.uint32), lengths)
-    flags[elapsed_ns > each(period * COARSE_NS + _WINDOW_NS)] |= Flag.HOLDOVER.value
+    flags[overdue] |= Flag.HOLDOVER.value
     if unlabelled.any() or ticks.max() >= COUNT_MAX:
         flags[np.broadcast_to(unlabelled, len(flags))] |= Flag.NO_TIME.value
         flags[(ticks >= COUNT_MAX) & ~unlabelled] |= (Flag.NO_TIME | Flag.SATURATED).value

@@ -8,6 +8,7 @@ import numpy as np
 from ..events import Flag
 from ..formats.link import COARSE_HZ
 from ..formats.records import SAMPLES_PER_CYCLE
+from . import runaway
 from .chain import Chain, Curve
 from .marks import COARSE_TICKS, SECOND, WINDOW_TICKS, BiasMatcher, Mark
 from .pieces import PIECE, Pieces, Span, make_pieces
@@ -20,6 +21,7 @@ _FUTURE, _FUTURE_OF_GAP = 32 * COARSE_HZ, 64 * COARSE_HZ
 _SCREENING = 8 * SECOND  # by when a mark has its bias, and has been compared with the next ones
 _BLOCK_TICKS = BLOCK * COARSE_TICKS
 _NEAR = 3  # periods, within which a pulse in the fit vouches for a mark that is not
+_SHARPEST_TURN_NS = 40
 _PIECES_PER_DISTANCE = 64  # a piece lasts a second, or this fraction of its distance from a pulse
 
 _Window = tuple[Chain, int, int, int]
@@ -38,7 +40,7 @@ class Timeline:
     """Packets go in, in order; pieces come out for all ticks before `until`.
 
     They depend only on the order of the calls that bring packets and statuses. The `causal` form
-    uses no later pulses. `latest` is the highest Coarse Time seen earlier in the stream.
+    uses one later pulse at most. `latest` is the highest Coarse Time seen earlier in the stream.
     """
 
     def __init__(
@@ -107,13 +109,15 @@ class Timeline:
             self._before = accepted.popleft()
         before, after = self._before, accepted[0] if accepted and not self._causal else None
 
-        if self._causal and self._mark and not (self._ahead or silent or final):
-            if self.horizon < self._mark.tick + self._mark.period_ticks + WINDOW_TICKS:
-                return False  # the next packet closes the count and brings the bias
+        if self._causal and not (silent or final) and self._awaits_packet():
+            return False
+        closing = self._closing()
 
         stop = min(self._ahead[0].tick, self.horizon) if self._ahead else self.horizon
         source = self._source(before, after)
         window = self._window_for(source, before, after) if source else None
+        if before and closing and closing.chain is before.chain:
+            window, after = self._window_for(closing, before, after), closing
         if not (final or self._causal):
             if after is None:
                 if self.horizon - start < LONGEST_BRIDGE + _SCREENING + _BLOCK_TICKS:
@@ -123,6 +127,8 @@ class Timeline:
                 reach = source.tick + (window[2] + window[3] - source.coarse) * COARSE_TICKS
                 if self.horizon < max(reach, after.tick) + _SCREENING:
                     return False
+            if source and source.chain and self.horizon < source.chain.trial_ends + _SCREENING:
+                return False
         if window != self._window:
             self._make()
             self._window, self._curve = window, window[0].curve(*window[1:]) if window else None
@@ -141,10 +147,44 @@ class Timeline:
             doubt = growth * abs(start - source.tick), growth * abs(stop - source.tick)
         if not flags & Flag.HOLDOVER and (moved := self._moved(before, after)):
             doubt = math.hypot(doubt[0], moved), math.hypot(doubt[1], moved)
+        if before and source is before and not flags & Flag.HOLDOVER:
+            if not (after and after.chain is before.chain):
+                first, last = self._runaway(before, closing, (start, stop))
+                doubt = math.hypot(doubt[0], first), math.hypot(doubt[1], last)
         self._close_count()
         self._spans.append(Span(start, stop, int(flags), self._mark, self._count_rate, doubt))
         self.until = stop
         return True
+
+    def _awaits_packet(self) -> bool:
+        """The next packet closes the count and brings the bias; the one after, the closing mark's."""
+        if not (mark := self._mark):
+            return False
+        if not self._ahead:
+            return self.horizon < mark.tick + mark.period_ticks + WINDOW_TICKS
+        closing = self._closing()
+        if not closing or closing.measured_ps is not None:
+            return False
+        return self.horizon < closing.tick + closing.period_ticks + WINDOW_TICKS
+
+    def _closing(self) -> Mark | None:
+        """The mark that ends this period, if the causal form is to use it: in a second, much can happen."""
+        mark = self._mark
+        if not (self._causal and mark and self._ahead and mark.period == COARSE_HZ):
+            return None
+        return self._ahead[0] if self._ahead[0].tick <= mark.tick + SECOND + WINDOW_TICKS else None
+
+    def _runaway(self, last: Mark, closing: Mark | None, ticks: tuple[int, int]) -> list[float]:
+        """The error, in ns, at ticks after the last mark of a chain."""
+        assert self._curve
+        if self._causal and last.period < COARSE_HZ:
+            return [0.0, 0.0]
+        departure, seconds = self._curve.departure_at(last), [(tick - last.tick) / SECOND for tick in ticks]
+        sigmas = [runaway.phase_sigma(departure, after_s) for after_s in seconds]
+        if closing and closing.measured_ps is not None and _labels_agree(closing, last):
+            growth = self._curve.departure_at(closing) / ((closing.tick - last.tick) / SECOND)
+            return [max(sigma, growth * after_s / 2) for sigma, after_s in zip(sigmas, seconds, strict=True)]
+        return sigmas
 
     def _moved(self, before: Mark | None, after: Mark | None) -> float:
         """The error, in ns, that edges accepted on a noisy fibre may bring."""
@@ -152,8 +192,8 @@ class Timeline:
         if not limit or not self._curve:
             return 0.0
         # A curve that has to follow a restless clock follows them too, and they were judged against it.
-        restless = self._curve.wander > self._curve.chain.wander
-        return limit if restless or (before and after and before.chain is not after.chain) else limit / 3
+        parted = before and after and before.chain is not after.chain
+        return limit if self._curve.restless or parted else limit / 3
 
     def _close_count(self) -> None:
         if self._mark and self._ahead:
@@ -195,7 +235,7 @@ class Timeline:
             flags |= Flag.HOLDOVER
         joined = before is not None and after is not None and before.chain is after.chain
         if before and after and after.chain and not joined and _near(before, after):
-            flags |= Flag.BAD_PULSE * (after.chain.mismatch_ns > 0)
+            flags |= Flag.BAD_PULSE * (after.chain.mismatch_ns > self._turn_ns(before))
         if mark.chain or not (before or after):
             return flags, stop
         vouched = _near(mark, before) or _near(mark, after)
@@ -208,6 +248,12 @@ class Timeline:
                 flags |= Flag.BAD_PULSE
         return flags, stop
 
+    def _turn_ns(self, last: Mark) -> float:
+        """The mismatch after this mark that is put down to a restless clock, and so is doubt and no jump."""
+        assert last.chain
+        just_turned = last.chain.mismatch_ns and last.tick - last.chain.first_tick < _BLOCK_TICKS
+        return _SHARPEST_TURN_NS if just_turned or (self._curve and self._curve.restless) else 0
+
     def _chain_flags(self, start: int, stop: int, source: Mark) -> int:
         assert source.chain
         steps, flags = self.screen.steps, 0
@@ -215,6 +261,8 @@ class Timeline:
             steps.popleft()
         # Either side of a step may be the wrong one, and time neither runs backwards nor stands still.
         if (steps and steps[0][0] - _BLOCK_TICKS < stop) or source.coarse <= source.chain.not_after:
+            flags |= Flag.TIME_STEP
+        if source.chain.retracted and not self._causal:
             flags |= Flag.TIME_STEP
         if self._causal and start - source.chain.first_tick < SETTLING * COARSE_TICKS - WINDOW_TICKS:
             flags |= Flag.SETTLING

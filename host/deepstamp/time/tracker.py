@@ -81,7 +81,10 @@ class ClockTracker:
             if interval.followers is not None and (segment := self._segment):
                 bias = 0 if interval.setup == Setup.RECEIVER and not self._use_bias else None
                 counts = np.append(interval.cycles, interval.followers[:-1])
+                since = segment.place
                 segment.add_periods(interval.period, counts, bias, interval.link_errors)
+                if interval.drifting and self._use_bias:
+                    segment.note_drift(since)
                 self._previous = replace(interval, cycles=int(interval.followers[-1]), followers=None)
                 self._release(done)
                 segment.forget_before(segment.place - 2 * _HISTORY)
@@ -160,11 +163,14 @@ class ClockTracker:
                 interval.flags |= Flag.TIME_STEP
             segment.origin = interval.coarse - segment.place
             segment.labelled += new_pulse
+            segment.last_labelled, segment.on_utc = segment.place, interval.on_utc
             self._last_label = interval.coarse
             if segment.labelled >= 3:
                 self.latest = max(self.latest, interval.coarse)
         if new_pulse:
             segment.add_pulse(bias, interval.link_errors or bool(previous and previous.link_errors))
+            if interval.drifting and self._use_bias:
+                segment.note_drift(segment.place)
         self._segment, self._previous = segment, interval
         return segment
 
@@ -214,6 +220,8 @@ class ClockTracker:
     def _apply(self, head: _Waiting, rate: Rate) -> None:
         interval = head.interval
         rate = rate.during(head.place, interval.period)
+        for edge in rate.edges:
+            interval.runaway_sigma = max(interval.runaway_sigma, edge.rate_sigma(head.place, interval.period))
         interval.rate, interval.rate_sigma = rate.value, rate.sigma
         interval.flags |= rate.flags
         if self._paper and head.paper_rate is not None:

@@ -17,7 +17,7 @@ _SHARED = ("_delays", "_leaps")  # these come from the site, and are not saved
 _OWN = {
     "readout": "arrival_check decoder exposure frames intervals losses native_reader order scanner selection "
     "sources stretch tally wrap",
-    "time": "chain interval marks phasefit pieces pulses rate screening segment timeline tracker",
+    "time": "chain interval marks phasefit pieces pulses rate runaway screening segment timeline tracker",
     "formats": "link records",
 }
 _MODULES = {f"deepstamp.{package}.{name}" for package, names in _OWN.items() for name in names.split()}

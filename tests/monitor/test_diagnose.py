@@ -90,6 +90,15 @@ def test_one_slave_alone_never_rules_out_the_true_cause(tmp_path, cause, format,
     assert cause in finding
 
 
+@pytest.mark.parametrize("cause", ["reference-cut", "oscillator-drift"])
+def test_one_slave_with_no_events_tells_which_clock_has_changed(tmp_path, cause):
+    options = {"rubidium": True, "pulse_on": "receiver", "event_rate": 0}
+    run = Run(tmp_path, seconds=60, faults=[f"{cause}@20s+20s"], **options)
+    (finding,) = diagnose([tmp_path / "slave0.raw"], run.site).findings
+    assert finding.causes == (cause,)
+    assert abs(finding.end - START - 40e9) < 4e9 if cause == "reference-cut" else finding.end is None
+
+
 @pytest.mark.parametrize(
     ("format", "pulse_rate", "baud"),
     [("ascii", 1, 10**6), ("ascii", 1, 115_200), ("paper", 1, 10**6), ("paper", 10, 10**6)],

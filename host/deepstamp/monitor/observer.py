@@ -93,10 +93,10 @@ class MasterObserver:
 
 
 @cache
-def _status_bits(digits: bytes) -> tuple[State | None, bool, int, int, bool, int, bool]:
+def _status_bits(digits: bytes) -> tuple[State | None, bool, int, int, bool, int, bool, bool]:
     bits = records.STATUS_BITS.unpack(int(digits) - STATUS_BASE)
     mark = bool(bits["fast"]), bits["setup"], bits["scale"], bool(bits["predicted"])
-    return _STATES[bits["state"]], *mark, bits["link_errors"], bool(bits["boot"])
+    return _STATES[bits["state"]], *mark, bits["link_errors"], bool(bits["boot"]), bool(bits["drifting"])
 
 
 class SlaveObserver:
@@ -178,7 +178,7 @@ class SlaveObserver:
             seen.state = State.MARK
         else:
             seen = self._begin(Source.ASCII, host_ns, offset)
-            state, fast, setup, scale, predicted, link_errors, boot = _status_bits(digits)
+            state, fast, setup, scale, predicted, link_errors, boot, drifting = _status_bits(digits)
             seen.reset = boot and cycles == COUNT_MAX
             if seen.reset:
                 seen.damaged_bytes, self._next = 0, None
@@ -187,7 +187,7 @@ class SlaveObserver:
                 return seen
             seen.state, seen.lost, seen.link_errors = state, int(lost), link_errors
             if not seen.reset:
-                seen.fast, seen.setup, seen.scale = fast, setup, scale
+                seen.fast, seen.setup, seen.scale, seen.drifting = fast, setup, scale, drifting
         if cycles < COUNT_MAX and not seen.damaged_bytes:
             seen.cycles = cycles
             if _EVENTS.fullmatch(event) and (label := int(event[records.COARSE.start : records.COARSE.stop])):

@@ -19,6 +19,8 @@ _DEVIATIONS = 12.0  # Allan deviations, by which the rate may change
 _JUMP = 200e-6  # no oscillator is this far off, so the pulse has moved
 _SETTLED = 60 * SECOND
 _RETRACE = 50.0  # ns a second: an oven that is warm again gives the old rate this closely
+_DRIFTING_MARKS = 3  # in a row; a receiver's noise may set that bit for fewer
+_TOLD = 5 * SECOND  # by when it is set, after the receiver's clock has changed its rate
 
 
 class _Phases:
@@ -70,6 +72,8 @@ class OscillatorWatch:
         self._symptom: Symptom | None = None
         self._good_rate = 0.0
         self._moved = 0
+        self._certain = False  # that the symptom is this oscillator's
+        self._drifting = self._drifted = 0  # marks in a row with that bit, and when there were last enough
 
     def see(self, seen: Observation, period: int) -> None:
         if seen.link_errors or seen.damaged_bytes or seen.after_gap:  # edges may be moved, or missing
@@ -102,6 +106,22 @@ class OscillatorWatch:
             self._add(self._plain, self._place, self._phase, error, seen.host_ns, on_satellites)
         elif self._plain.samples:
             self._plain.clear()
+        if seen.drifting is not None:
+            self._blame(seen.drifting, seen.host_ns, period)
+
+    def _blame(self, drifting: bool, time: int, period: int) -> None:
+        """With no events, only that bit says which of the two clocks has changed."""
+        self._drifting = self._drifting + 1 if drifting else 0
+        if self._drifting >= _DRIFTING_MARKS:
+            self._drifted = time
+        if (symptom := self._symptom) and not self._certain:
+            if self._drifted > symptom.start - _BEHIND * _COARSE_NS:
+                symptom.suspects, self._moved = at(RECEIVER, Cause.REFERENCE_CUT), time
+                if time - self._drifted > _DRIFTING_MARKS * SECOND:
+                    symptom.end, self._symptom = max(self._drifted, symptom.start), None
+                    self._forget()
+            elif period == SECOND and time - symptom.start > _TOLD:  # at 10 Hz the bit is too coarse
+                symptom.suspects = at(self._unit, Cause.OSCILLATOR_DRIFT)
 
     def _forget(self) -> None:
         self._plain.clear()
@@ -117,9 +137,9 @@ class OscillatorWatch:
                 suspects = own + at(RECEIVER, Cause.REFERENCE_CUT)
                 self._symptom = symptom = Symptom(self._unit, suspects, time - 2 * SECOND)
                 self._log.append(symptom)
-                self._good_rate = phases.old_rate
+                self._good_rate, self._certain = phases.old_rate, False
             if certain:
-                symptom.suspects = own
+                symptom.suspects, self._certain = own, True
             self._moved = time
         elif symptom and moves is not None:
             if abs(phases.rate - self._good_rate) > _RETRACE:

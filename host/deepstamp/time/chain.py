@@ -24,12 +24,36 @@ _LATEST, _LAGGING = 8, 3.5  # pulses, and the standard deviations by which their
 _BOUND = 2.0  # of a pulse's error, in standard deviations: most of it is rounding
 _LAG_PULSES = 3  # either side of one that is further off the curve, over which the curve is doubted
 _UNDITHERED = 0.6  # of the variance that independent errors would show
+_LEAST_OF_SAWTOOTH = 0.25  # of its variance
 
 
 def bounded_error(setup: Setup, use_bias: bool) -> float:
     """The rms of a start edge's error that may be the same from pulse to pulse, in ns."""
     exact = setup == Setup.RECEIVER or (setup == Setup.GNSS and use_bias)
     return ROUNDING_NS if exact else math.hypot(ROUNDING_NS, SAWTOOTH_SIGMA)
+
+
+def _unaveraged(residuals: Floats, bounded_ns: float) -> float:
+    """The variance of a rounding or a sawtooth that stands still. It shows as too little scatter."""
+    seen, full = float(residuals @ residuals) / (len(residuals) - 2), bounded_ns**2
+    if bounded_ns > ROUNDING_NS:  # a clock that turns can also hide in a sawtooth, and pass for scatter
+        return max(full - seen, _LEAST_OF_SAWTOOTH * full)
+    return full - seen if seen < _UNDITHERED * full else 0.0
+
+
+def _lags(residuals: Floats, scatter: float) -> Floats:
+    """A quiet past holds the curve back when the clock turns. Pulses beyond their bound show by how much."""
+    beyond = np.maximum(np.abs(residuals) - _BOUND * scatter, 0)
+    if not beyond.any():
+        return beyond
+    return np.asarray(sliding_window_view(np.pad(beyond, _LAG_PULSES), 2 * _LAG_PULSES + 1).max(1))
+
+
+def _lag_at_end(backwards: Floats, scatter: float) -> float:
+    """At the curve's very end, so do several pulses that are off to one side."""
+    counts = np.arange(1, len(backwards[:_LATEST]) + 1)
+    means = np.abs(np.cumsum(backwards[:_LATEST])) / counts
+    return float(np.max(means * (means > _LAGGING * scatter / np.sqrt(counts))))
 
 
 class Chain:
@@ -96,33 +120,21 @@ class Curve:
         self._fit = PhaseFit(next(means), next(means), count, scatter, chain.wander)
         self.scatter, self.wander = self._fit.scatter, self._fit.wander
 
-        # A rounding or a sawtooth that stands still does not average away. It shows as too little scatter.
         distance = np.abs(coarse - within)
         nearest = np.argsort(distance, kind="stable")[:_NEAREST]
         near = np.union1d(nearest, np.flatnonzero(distance <= _LAG_PULSES * chain.period))
         residuals = offset[near] - self._fit.at(time[near])[0]
-        residual = residuals[np.searchsorted(near, nearest)]
-        seen = float(residual @ residual) / (len(nearest) - 2)
-        self._common = chain.bounded_ns**2 - seen if seen < _UNDITHERED * chain.bounded_ns**2 else 0.0
-
-        # A quiet past holds the curve back when the clock turns restless. Pulses beyond their bound show it.
-        beyond = np.maximum(np.abs(residuals) - _BOUND * self.scatter, 0)
-        if low == high == self.coarse:  # at its very end, so do several that are off to one side
-            lags = np.abs(np.cumsum(residual[:_LATEST])) / np.arange(1, _LATEST + 1)[: len(residual)]
-            shown = lags > _LAGGING * scatter / np.sqrt(np.arange(1, len(lags) + 1))
-            self._common += float(np.max(lags * shown)) ** 2
-        self._lag = None
-        if beyond.any():
-            self._lag = (
-                time[near],
-                sliding_window_view(np.pad(beyond, _LAG_PULSES), 2 * _LAG_PULSES + 1).max(1),
-            )
+        by_distance = residuals[np.searchsorted(near, nearest)]
+        self._common = _unaveraged(by_distance, chain.bounded_ns)
+        if low == high == self.coarse:
+            self._common += _lag_at_end(by_distance, scatter) ** 2
+        self._lags = time[near], _lags(residuals, self.scatter)
 
     def at(self, ticks: NDArray[np.int64]) -> tuple[Floats, Floats]:
         """The offset and its rms error, in ns."""
         time = (ticks - self.tick) / SECOND
         offset, sigma = self._fit.at(time)
-        lag = np.interp(time, *self._lag) if self._lag else 0
+        lag = np.interp(time, *self._lags)
         return offset + self._start + self._slope * time, np.sqrt(sigma**2 + self._common + lag**2)
 
     @property

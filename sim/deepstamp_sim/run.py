@@ -10,6 +10,7 @@ from deepstamp.errors import InputError
 from deepstamp.files import refuse_overwrite, write_whole
 from deepstamp.formats import arrivals
 from deepstamp.formats.link import MAX_SLAVES
+from deepstamp.formats.records import BAUD
 from deepstamp.site import ALWAYS, Calibration
 from deepstamp.site_template import site_text
 
@@ -89,6 +90,7 @@ def simulate(scenario: Scenario, out: Path | str, progress: Progress = lambda ta
     site = _SIGNATURE + site_text(delays, scenario.allan_deviation)
     if scenario.has_rubidium:
         site = site.replace("[receiver]\n", "[receiver]\nclock_drift_ppm = 1e-5\n")
+    site = site.replace(f"# baud = {BAUD}", f"{'# ' * (scenario.baud == BAUD)}baud = {scenario.baud}")
     _clear(out, names, site)
     with write_whole(out / "site.toml") as file:
         file.write(site.encode())
@@ -98,6 +100,9 @@ def simulate(scenario: Scenario, out: Path | str, progress: Progress = lambda ta
         ports.append(port.where(hall.usb_stalled.at(port.starts) == 0))
     for raw, port in zip(raws, ports, strict=True):
         for path, data in ((raw, port.data), (arrivals.path_for(raw), _arrivals(port, world.zero_gps_ns))):
+            if scenario.solo and port is streams.master:  # that board has one port, which is its Slave's
+                path.unlink(missing_ok=True)
+                continue
             with write_whole(path) as file:
                 file.write(data)
     return [len(events.times) for events in streams.events]

@@ -120,3 +120,10 @@ def test_a_capture_too_fast_for_the_line_says_what_would_do(tmp_path):
 def test_a_real_capture_too_fast_for_the_line(tmp_path, gnss):
     message = refused("simulate", "--out", tmp_path, "--gnss", gnss / "abhiyaan_003_fast.sbf")
     assert "too fast for 115200 baud" in message
+
+
+def test_a_solo_board_has_one_stream_and_the_site_has_its_baud_rate(tmp_path):
+    cli("simulate", "--out", tmp_path)
+    cli("simulate", "--out", tmp_path, "--solo", "--baud", 3_000_000)
+    assert {path.stem for path in tmp_path.glob("*.[ra][ar]*")} == {"slave0"}
+    assert Site.load(tmp_path / "site.toml").slaves["slave0"].baud == 3_000_000

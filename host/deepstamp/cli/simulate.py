@@ -110,7 +110,7 @@ def simulate(
     print(f"wrote {out}: {what}", file=sys.stderr)
     if any(fault.name == Cause.MASTER_RESET and fault.length_ps for fault in scenario.faults):
         print("warning: master-reset has no length; a Master that stays down is master-off", file=sys.stderr)
-    if scenario.slave_settings.format == Format.PAPER:
+    if scenario.slave_settings.format == Format.PAPER and not solo:
         _warn_of_refused_marks(out / "master.raw")
     if not sum(counts) and event_rate != 0 and not solo:
         print(

@@ -5,6 +5,7 @@ import sys
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -12,6 +13,7 @@ import numpy as np
 from deepstamp.monitor.causes import Cause
 from deepstamp.monitor.diagnose import diagnose
 from deepstamp_sim import Scenario, simulate
+from deepstamp_sim.signals import SECOND
 from deepstamp_sim.trials import Times, judge_naming, judge_times, naming_scenario, random_scenario
 
 SETUPS = [(format, rate) for format in ("ascii", "native") for rate in (1, 10)]
@@ -47,35 +49,61 @@ def healthy(hours: float) -> None:
         print(f"{hours:g} healthy hours, {format}, rubidium {rubidium}: {len(found)} findings", flush=True)
 
 
-def _times(scenario: Scenario) -> Times:
+def _times(scenario: Scenario) -> tuple[Times, Times]:
+    """From `decode`, and from `read`."""
     with _simulated(scenario) as run:
-        result = judge_times(scenario, run)
+        result, live = (judge_times(scenario, run, causal=causal) for causal in (False, True))
     if result.wrong or result.recovery > 5:
         print(result, scenario, file=sys.stderr)
-    return result
+    return result, live
+
+
+def _trials(
+    rng: np.random.Generator, format: str, rate: int, seeds: int, pairs: int
+) -> Iterator[tuple[str, list[Scenario]]]:
+    def two(causes: list[Cause]) -> Scenario:
+        return random_scenario(
+            rng, [causes[n] for n in rng.choice(len(causes), 2, replace=False)], format, rate
+        )
+
+    def after_oven(cause: Cause) -> Scenario:
+        scenario = random_scenario(rng, [Cause.OSCILLATOR_DRIFT, cause], format, rate)
+        oven, other = scenario.faults
+        oven = replace(oven, start_ps=other.start_ps - round(rng.uniform(0, 6) * SECOND))
+        return replace(scenario, faults=(oven, other))
+
+    yield "one", [random_scenario(rng, [cause], format, rate) for cause in Cause for _ in range(seeds)]
+    yield "two", [two(list(Cause)) for _ in range(pairs)]
+    yield "oven first", [after_oven(list(Cause)[n % len(Cause)]) for n in range(pairs)]
+    if rate == 1:
+        causes = [cause for cause in Cause if cause not in (Cause.REFERENCE_CUT, Cause.RUBIDIUM_UNLOCKED)]
+        modules = [replace(two(causes), pulse_on=None, receiver=("ubx", "nmea")[n % 2]) for n in range(pairs)]
+        yield "two, UBX or NMEA", modules
 
 
 def times(seeds: int, pairs: int, first_seed: int) -> None:
     print(
         "| Format | Pulses a second | Faults | Runs | Unflagged events | Beyond 5 `sigma_ns` "
-        "| Worst, in `sigma_ns` | Slowest return, pulses |\n|---|--:|--:|" + "--:|" * 5
+        "| Worst, in `sigma_ns` | Slowest return, pulses | Worst in `read` |\n|---|--:|---|" + "--:|" * 6
     )
     for format, rate in SETUPS:
-        rng = np.random.default_rng([first_seed, rate, len(format)])
-        singles = [[cause] for cause in Cause for _ in range(seeds)]
-        couples = [[list(Cause)[n] for n in rng.choice(len(Cause), 2, replace=False)] for _ in range(pairs)]
-        for runs in filter(None, (singles, couples)):
-            results = [_times(random_scenario(rng, causes, format, rate)) for causes in runs]
+        for name, runs in _trials(
+            np.random.default_rng([first_seed, rate, len(format)]), format, rate, seeds, pairs
+        ):
+            if not runs:
+                continue
+            results, live = zip(*map(_times, runs), strict=True)
             unflagged, wrong, worst, recovery = zip(*results, strict=True)
             cells = f"{sum(unflagged):,} | {sum(wrong)} | {max(worst):.1f} | {max(recovery):.1f}"
-            print(f"| {format} | {rate} | {len(runs[0])} | {len(runs)} | {cells} |", flush=True)
+            cells += f" | {max(each.worst for each in live):.1f}"
+            print(f"| {format} | {rate} | {name} | {len(runs)} | {cells} |", flush=True)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help="naming, healthy or times; by default all")
     parser.add_argument("--seeds", type=int, default=2, help="for each fault, format and pulse rate")
-    parser.add_argument("--pairs", type=int, default=100, help="for each format and pulse rate")
+    parser.add_argument("--pairs", type=int, default=200, help="for each format and pulse rate")
     parser.add_argument("--hours", type=float, default=24)
     parser.add_argument("--first-seed", type=int, default=0)
     options = parser.parse_args()

@@ -52,7 +52,12 @@ class Gearbox(wiring.Component):
             turn.eq(Cat(turn[-1] | ~running, turn[:-1] & running.replicate(TICKS_PER_CYCLE - 1))),
             shifting.eq(Cat(shifting[2 * LANES :], self.early, self.late)),
         ]
-        with m.If(turn[-1]):
-            m.d.fast += held.eq(shifting)
+        # A board's pins can be further apart than a signal goes in a tick, so each lane has the turn brought
+        # to it in two steps. `~soon` changes nothing, but keeps synthesis from merging the copies.
+        soon, load = Signal(LANES, reset_less=True), Signal(LANES, reset_less=True)
+        m.d.fast += [soon.eq(turn[-3].replicate(LANES) & ~soon), load.eq(soon)]
+        for lane in range(LANES):
+            with m.If(load[lane]):
+                m.d.fast += held[lane::LANES].eq(shifting[lane::LANES])
         m.d.comb += self.samples.eq(held)
         return m

@@ -105,6 +105,18 @@ def test_replay_follows_the_arrival_times_and_read_stops_at_a_count(start):
     assert b"7 events" in result.stderr
 
 
+def test_replay_serves_a_masters_stream(start):
+    server, expected = (
+        start("replay", SAMPLES / "master.raw", "--speed", 100),
+        (SAMPLES / "master.raw").read_bytes(),
+    )
+    port, got = os.open(server.line().strip(), os.O_RDONLY | os.O_NOCTTY), b""
+    while len(got) < len(expected):
+        got += os.read(port, 1000)
+    os.close(port)
+    assert (got, server.wait(PATIENCE_S)) == (expected, 0)
+
+
 def test_read_that_waits_gives_the_table_of_decode(start):
     server, options = start("replay", SAMPLES / "slave0.raw", "--speed", 100), ("--fiber-delay", "1 ns")
     result = process("read", server.line().strip(), "--wait", *options)

@@ -13,7 +13,7 @@ from ..site import Site, SlaveSite, suggestion
 from .ports import is_udp
 from .recording import MASTER
 
-_NAMED = re.compile(r"([^/:=]+)=(.+)", re.DOTALL)
+_NAMED = re.compile(r"([^/:=]+)=(.*)", re.DOTALL)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -9,7 +9,9 @@ from itertools import chain
 from pathlib import Path
 
 from ..errors import InputError
-from ..formats import arrivals, records
+from ..files import STDIO, read_chunks
+from ..formats import arrivals, records, status
+from ..formats.link import COARSE_HZ, coarse_step
 from .frames import FrameScanner
 from .raw_files import slave_chunks
 from .recording import read_arrivals
@@ -63,6 +65,26 @@ def _by_counts(data: bytes) -> Bursts:
     yield 0, data[start:]
 
 
+def _by_pulses(chunks: Iterator[bytes]) -> Bursts:
+    """The Master sends one frame for each pulse."""
+    data, size, pause = b"", status.FRAME.frame_bytes, 1.0
+    for chunk in chunks:
+        data += chunk
+        if frame := next(status.frames(data), None):
+            pause = coarse_step(frame["fast"]) / COARSE_HZ
+        whole = len(data) - len(data) % size
+        yield from ((pause, data[start : start + size]) for start in range(0, whole, size))
+        data = data[whole:]
+    yield 0, data
+
+
+def _is_masters(raw: Path) -> bool:
+    """A pipe can be read only once, and is taken for a Slave's stream."""
+    if raw == STDIO or not raw.is_file():
+        return False
+    return any(status.frames(next(read_chunks(raw), b"")[:4096]))
+
+
 class _Terminal:
     def __init__(self) -> None:
         import tty
@@ -110,8 +132,11 @@ def replay(raw: Path | str, announce: Callable[[str], None], *, speed: float = 1
     if not hasattr(os, "openpty"):
         raise InputError("replay needs pseudo-terminals, which this operating system does not have")
     raw = Path(raw)
-    chunks, times = slave_chunks(raw), arrivals.path_for(raw) if raw.name else raw
-    bursts = _by_arrivals(chunks, times) if times.is_file() else _by_content(chunks)
+    times, is_master = arrivals.path_for(raw) if raw.name else raw, _is_masters(raw)
+    chunks = read_chunks(raw) if is_master else slave_chunks(raw)
+    bursts = (
+        _by_arrivals(chunks, times) if times.is_file() else (_by_pulses if is_master else _by_content)(chunks)
+    )
     _, first = next(bursts)  # refuses a wrong file before a path is printed
 
     terminal = _Terminal()

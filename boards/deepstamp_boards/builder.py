@@ -2,14 +2,13 @@
 
 import json
 from collections.abc import Callable
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass, field
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
 from deepstamp.errors import InputError, missing_extra
 from deepstamp.files import write_whole
-from deepstamp.settings import describe
 from deepstamp.version import __version__
 
 from .board import Board
@@ -133,8 +132,7 @@ def _bitstream(design: Design, board: Board, out: Path, seed: int, progress: Cal
 
     delays = gate_delays((work / toolchain.DELAYS).read_text(), design.role)
     toolchain.pack(work)
-    options = asdict(design) | {"settings": describe(design.settings)}
-    record = {"version": __version__, "board": board.name, "seed": seed, "design": options}
+    record = {"version": __version__, "board": board.name, "seed": seed, "design": design.described()}
     _write(out / "build.json", record | {"delays_ns": delays})
     (work / toolchain.BITSTREAM).replace(path)
     return Built(path, report, delays)

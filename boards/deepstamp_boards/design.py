@@ -1,14 +1,16 @@
 """What to build, on whichever board."""
 
 import os
-from dataclasses import dataclass, field, fields
-from datetime import UTC, date, datetime
+from dataclasses import asdict, dataclass, field, fields
+from datetime import UTC, date, datetime, timedelta
+from typing import Any
 
 from deepstamp.errors import InputError
 from deepstamp.formats import link, records, sbf, udp
 from deepstamp.formats.receivers import RECEIVER_BAUDS, Protocol, parse_date
 from deepstamp.formats.settings import DEFAULT_SETTINGS, Settings
 from deepstamp.formats.timing import Timing
+from deepstamp.settings import describe
 
 from .pins import MASTERS, ROLES, SLAVES
 
@@ -72,6 +74,10 @@ class Design:
     settings: Settings = DEFAULT_SETTINGS
     timing: Timing = field(default=Timing(records.CORE_HZ))
 
+    def described(self) -> dict[str, Any]:
+        """Every option, as `build.json` has them."""
+        return asdict(self) | {"settings": describe(self.settings)}
+
     def __post_init__(self) -> None:
         choose("the role", self.role, ROLES)
         choose("--clock", self.clock, tuple(CLOCKS))
@@ -94,6 +100,8 @@ class Design:
             )
         if self.role in MASTERS:
             day = build_date() if self.built is None else parse_date(self.built, "--built")
+            if self.built and day > datetime.now(UTC).date() + timedelta(days=1):
+                raise InputError(f"--built is {day}, in the future; until then no event would have a time")
             object.__setattr__(self, "built", day.isoformat())
         if self.addresses and self.role in SLAVES and self.settings.format != records.Format.NATIVE:
             raise InputError("only native frames go over Ethernet; give --format native, or --link uart")

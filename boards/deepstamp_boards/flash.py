@@ -9,7 +9,12 @@ from deepstamp.errors import InputError
 
 
 def find_loader() -> str:
-    program = shutil.which(os.environ.get("OPENFPGALOADER", "openFPGALoader"))
+    named = os.environ.get("OPENFPGALOADER")
+    program = shutil.which(named or "openFPGALoader")
+    if named and not program:
+        raise InputError(
+            f"--flash needs openFPGALoader, but OPENFPGALOADER names {named}, which is no program"
+        )
     if not program:
         raise InputError(
             "--flash needs openFPGALoader; install it and put it on PATH, or name it in OPENFPGALOADER"

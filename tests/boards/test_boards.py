@@ -50,5 +50,6 @@ def test_the_verilog_stands_alone_and_documents_every_port(tmp_path):
     assert len(declared) == 19
     assert sorted(declared) == sorted(re.findall(r"^// (input|output) +(\[\d+:0\])? +(\w+) +\S", text, re.M))
     assert ".py" not in text
+    assert '"receiver_baud": 115200' in text[:2000].replace("\n//", "")
     env = os.environ | {"PATH": tools.search_path("iverilog")}
     subprocess.run(["iverilog", "-g2005", "-tnull", source], env=env, check=True)  # no vendor cell

@@ -159,7 +159,7 @@ def test_a_failed_flash_is_an_error_and_keeps_the_bitstream(tools, loader, tmp_p
 
 def test_only_flash_needs_the_loader_and_says_so_before_building(tools, tmp_path, monkeypatch):
     monkeypatch.setenv("OPENFPGALOADER", str(tmp_path / "absent"))
-    assert "needs openFPGALoader" in refused(*slave(tmp_path), "--flash")
+    assert f"names {tmp_path}/absent" in refused(*slave(tmp_path), "--flash")
     assert "yosys" not in tools
     assert cli(*slave(tmp_path)).exit_code == 0
 
@@ -186,6 +186,7 @@ def test_another_roles_reports_are_not_overwritten(tools, tmp_path):
         ("slave --board ulx3s-12f --pulse-on gps", "means nothing to a slave"),
         ("slave --board ulx3s-12f --loader-board x", "is for --flash"),
         ("master --board ulx3s-12f --falling 2", "means nothing to a master"),
+        ("master --board verilog --built 2199-01-01", "in the future"),
         ("master --board ulx3s-12f --pulse-rate 5", "1, 10"),
         ("master --board ulx3s-12f --pulse-on utc", "gps, receiver"),
         ("solo --board ecpix5-45f --link ethernet --format ascii", "only native"),

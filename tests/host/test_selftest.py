@@ -62,7 +62,7 @@ def test_a_missing_jumper_is_named(solo, format):
 def test_channels_are_judged_without_the_link(solo, format):
     found = faults(solo("--format", format, "--unplug", "link", "--unplug", "7").read_bytes())
     assert list(found) == ["link", "channel 7"]
-    assert "jumpers from the link output" in found["link"]
+    assert "jumper from link_out0" in found["link"]
 
 
 @FORMATS

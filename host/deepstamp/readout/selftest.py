@@ -27,7 +27,7 @@ _MAX_BYTES = 16 << 20  # only a flood sends this much
 _PULSE_NS = NS // TEST_PULSE_HZ
 _NEAR_NS = 1000  # an edge further than this from its pulse's place is another edge
 _LONGER = "listen for longer with --seconds"
-_LINK_JUMPER = "check the jumpers from the link output to both link inputs"
+_LINK_JUMPER = "check the jumper from link_out0 to link"
 _STATES: dict[int, str] = {
     State.NO_LINK: f"no packets come from the Master; {_LINK_JUMPER}",
     State.NO_PULSE: "the link works, but the receiver's pulse is missing; check the pulse cable",

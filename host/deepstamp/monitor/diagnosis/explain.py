@@ -8,7 +8,8 @@ from itertools import accumulate
 from ...readout.recording import MASTER
 from ..causes import ADVICE, Cause
 from ..findings import Finding
-from .symptom import HOST, OUTPUTS, RECEIVER, SECOND, SOME_OUTPUT, Suspect, Suspects, Symptom, output_of
+from .outage import LONGEST_RESET
+from .symptom import HOST, OUTPUTS, RECEIVER, SECOND, SOME_OUTPUT, Suspect, Suspects, Symptom, at, output_of
 from .watch import Watch
 
 TOGETHER = 5 * SECOND  # streams can show one moment this far apart: queues delay, and locking takes time
@@ -27,6 +28,7 @@ class Fault:
     start: int
     last: int
     lasts: bool
+    cut: bool  # no stream has shown its end
     extending: list[Symptom] = field(default_factory=list)
     others: list[Symptom] = field(default_factory=list)
 
@@ -36,6 +38,12 @@ class Fault:
 
     def covers(self, moment: int) -> bool:
         return self.start - TOGETHER <= moment <= self.last + TOGETHER
+
+
+def _may_hide(symptom: Symptom, suspect: Suspect) -> bool:
+    if symptom.blinds or suspect in symptom.suspects or (symptom.slight and suspect in symptom.excuses):
+        return True
+    return suspect.cause == Cause.REFERENCE_CUT and symptom.shown > 0  # which needs the Clock Bias
 
 
 class _Witness:
@@ -48,7 +56,7 @@ class _Witness:
 
     def would_show(self, suspect: Suspect, seen_at: str) -> bool:
         unit = self._watch.unit
-        if unit == seen_at:
+        if unit == seen_at or (seen_at, suspect.cause) == (MASTER, Cause.MASTER_RESET):  # it has said so
             return False
         if suspect.where in OUTPUTS:
             return unit != MASTER and output_of(unit) == suspect.where
@@ -60,7 +68,7 @@ class _Witness:
         first = self._watch.first
         if first is None or not first <= moment <= self._watch.heard - _SHOWN:
             return False
-        return not any(each.blinds or suspect in each.suspects for each in self._near(moment))
+        return not any(_may_hide(each, suspect) for each in self._near(moment))
 
     def _near(self, moment: int) -> Iterator[Symptom]:
         for n in range(bisect_left(self._reach, moment - TOGETHER), len(self._symptoms)):
@@ -71,9 +79,18 @@ class _Witness:
                 yield symptom
 
 
+def _is_cut(symptom: Symptom, now: int) -> bool:
+    """Whether its stream went blind while it lasted, or is silent now."""
+    return symptom.cut or (symptom.end is None and 0 < symptom.shown < now - LONGEST_RESET)
+
+
+def _last(symptom: Symptom, now: int) -> int:
+    return symptom.end or (symptom.shown if _is_cut(symptom, now) else now)
+
+
 def _possible(symptom: Symptom, witnesses: Sequence[_Witness], now: int) -> Suspects:
     """Without the faults that another stream would have shown too, and did not."""
-    moments = symptom.start, symptom.end or max(symptom.start, now - TOGETHER)
+    moments = symptom.start, symptom.end or max(symptom.start, min(_last(symptom, now), now - TOGETHER))
     return tuple(
         suspect
         for suspect in symptom.suspects
@@ -91,21 +108,39 @@ def _rank(symptom: Symptom) -> int:
     return 0 if symptom.unit == MASTER else 1 if len(symptom.suspects) == 1 and not symptom.excuses else 2
 
 
-def _joins(symptom: Symptom, suspects: Suspects, fault: Fault, last: int, lasts: bool) -> bool:
-    shared = tuple(each for each in fault.suspects if each in suspects)
+def _relays(symptom: Symptom, fault: Fault) -> bool:
+    """Whether a Slave only repeats, with less detail, what the Master has shown of the receiver."""
+    return (
+        fault.founder.unit == MASTER != symptom.unit
+        and bool(fault.founder.shown and symptom.shown and fault.suspects[0].cause)
+        and all(each.where == RECEIVER for each in symptom.suspects)
+    )
+
+
+def _joins(symptom: Symptom, own: Fault, fault: Fault) -> bool:
+    """`own` is the fault that the symptom would be by itself."""
+    shared = tuple(each for each in fault.suspects if each in own.suspects)
     again = symptom.unit == fault.founder.unit and symptom.suspects == fault.founder.suspects
-    if not fault.covers(symptom.start) or not (fault.covers(last) or (again and shared)):
+    overlaps = own.start <= fault.last and fault.start <= own.last
+    # Rare events show a cut reference late, and the oscillator's phase shows it at once.
+    same = overlaps and fault.founder.suspects == symptom.suspects == at(RECEIVER, Cause.REFERENCE_CUT)
+    ends = fault.cut and overlaps and not own.cut and symptom.shown > 0  # it shows how that one ended
+    if not (same or (fault.covers(own.start) and (fault.covers(own.last) or (shared and (again or ends))))):
         return False
-    before, role = fault.suspects, fault.others
+    before, role, relays = fault.suspects, fault.others, _relays(symptom, fault)
     if shared:
-        fault.suspects = shared
-        if again:
-            fault.last, fault.lasts, role = max(fault.last, last), fault.lasts or lasts, fault.extending
-    elif not any(each in symptom.excuses for each in fault.suspects):
+        fault.suspects = before if relays else shared
+        if again or same or ends:
+            fault.lasts = own.lasts or (fault.lasts and not ends)
+            fault.cut = own.cut if own.last >= fault.last else fault.cut and not ends
+            fault.last, role = max(fault.last, own.last), fault.extending
+        if same and own.start < fault.start:
+            fault.start, role = own.start, fault.deciding
+    elif not relays and not any(each in symptom.excuses for each in fault.suspects):
         return False
-    elif symptom.slight and fault.founder.slight and symptom.suspects[0] in fault.founder.excuses:
+    if symptom.slight and fault.founder.slight and symptom.suspects[0] in fault.founder.excuses:
         if any(each.where == symptom.unit for each in fault.suspects):  # either may be the other's effect
-            fault.suspects += tuple(each for each in symptom.suspects if each not in before)
+            fault.suspects += tuple(each for each in symptom.suspects[:1] if each not in fault.suspects)
     (role if fault.suspects == before else fault.deciding).append(symptom)
     return True
 
@@ -136,13 +171,14 @@ def faults_in(symptoms: Sequence[Symptom], watches: Mapping[str, Watch], now: in
     for symptom in sorted((s for s in symptoms if not s.spent), key=lambda each: (_rank(each), each.start)):
         if rank != (rank := _rank(symptom)):
             near, coming = [], sorted(faults, key=lambda fault: -fault.start)
-        last, lasts = symptom.end or now, symptom.end is None or now - symptom.end < symptom.linger
+        last, lasts = _last(symptom, now), symptom.end is None or now - symptom.end < symptom.linger
         while coming and coming[-1].start - TOGETHER <= last:
             near.append(coming.pop())
         near = [fault for fault in near if symptom.start <= fault.last + TOGETHER]
         near.sort(key=lambda fault: (fault.suspects[0].cause is None, abs(fault.start - symptom.start)))
         suspects = _possible(symptom, witnesses, now)
-        if not suspects or any(_joins(symptom, suspects, fault, last, lasts) for fault in near):
+        own = Fault([symptom], suspects, symptom.start, last, lasts, _is_cut(symptom, now))
+        if not suspects or any(_joins(symptom, own, fault) for fault in near):
             continue
         # One silence in format `paper` can span several faults in a row.
         known = [
@@ -153,6 +189,7 @@ def faults_in(symptoms: Sequence[Symptom], watches: Mapping[str, Watch], now: in
             for fault in (*opening, *closing):
                 fault.others.append(symptom)
             continue
-        faults.append(Fault([symptom], suspects, symptom.start, max(last, symptom.reach), lasts))
-        near.append(faults[-1])
+        own.last = max(last, symptom.reach)
+        faults.append(own)
+        near.append(own)
     return faults

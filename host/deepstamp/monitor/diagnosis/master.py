@@ -44,7 +44,8 @@ class MasterWatch(Watch):
         if sign := self._sign(seen, counters):
             self._outage.see(sign, time, time, self._period)
         elif self._outage.sign:
-            self._outage.marks(time, sees_locking=False)
+            sound = bool(counters.messages and seen.satellites)
+            self._outage.marks(time, sees_locking=False, sound=sound)
 
     def _sign(self, seen: Observation, counters: Counters) -> Sign | None:
         heard = counters.messages or counters.bad_messages
@@ -52,7 +53,8 @@ class MasterWatch(Watch):
         if self._missed:
             if not heard:
                 return Sign.NO_RECEIVER
-            if not self._counts_satellites:
+            stale = not counters.messages and self._outage.sign == Sign.NO_RECEIVER  # its satellites
+            if stale or not self._counts_satellites:
                 return Sign.NO_PULSE_OR_FIX
             return Sign.NO_PULSE if seen.satellites else Sign.NO_FIX
         if not heard and not after_miss:  # the first pulse to come back may cut a period short

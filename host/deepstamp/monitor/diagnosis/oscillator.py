@@ -80,6 +80,8 @@ class OscillatorWatch:
             self._forget()
             return
         if seen.state != State.MARK:
+            if seen.state not in (None, State.NO_LINK):
+                self._leave_open(seen.host_ns)
             return
         elapsed = (seen.cycles or 0) * _CYCLE_NS
         if abs(elapsed - period) > _JUMP * period:
@@ -122,6 +124,12 @@ class OscillatorWatch:
                     self._forget()
             elif period == SECOND and time - symptom.start > _TOLD:  # at 10 Hz the bit is too coarse
                 symptom.suspects = at(self._unit, Cause.OSCILLATOR_DRIFT)
+
+    def _leave_open(self, time: int) -> None:
+        """The receiver has failed too, before it could tell which of the two clocks had changed."""
+        if (symptom := self._symptom) and len(symptom.suspects) > 1 and time - symptom.start <= _TOLD:
+            symptom.end, self._symptom = time, None
+            self._forget()
 
     def _forget(self) -> None:
         self._plain.clear()

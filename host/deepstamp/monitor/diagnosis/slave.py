@@ -43,6 +43,7 @@ class SlaveWatch(Watch):
         self._counts_satellites = False
         self._packet: tuple[int, int] | None = None  # the tick and the arrival of the latest
         self._marked = 0  # the arrival of the latest mark
+        self._new = False  # it has had no mark since its reset, and so cannot know their rate
         self._made = self._made_mark = 0  # when the latest record, and mark, would have come with no backlog
         self._events = 0  # since the latest observation
         self._first_event = self._last_event = 0  # their arrivals; the first is the whole stream's
@@ -86,7 +87,8 @@ class SlaveWatch(Watch):
         if seen.lost:
             self._note_overflow(began, time, seen.source == Source.ASCII)
         if seen.link_errors:
-            self._noise.note(time, few=3 if seen.source == Source.STATUS else 2)
+            few = 3 if seen.source == Source.STATUS else 2
+            self._noise.note(time, few, fiber_suspects(self.unit) * self._may_miss_a_cut(seen))
         if seen.source == Source.PACKET:
             self._see_packet(seen)
         elif seen.state == State.MARK:
@@ -96,6 +98,12 @@ class SlaveWatch(Watch):
             self._outage.see(_SIGNS[seen.state], min(since, time), time, SECOND, exact=False)
         self._oscillator.see(seen, self._period)
         self.heard, self._source, self._events = time, seen.source, 0
+
+    def _may_miss_a_cut(self, seen: Observation) -> bool:
+        """Records show a brief one only by its missing marks, and lost bytes show nothing."""
+        if self._loss and seen.host_ns - (self._loss.end or 0) < LONGEST_RESET:
+            return True
+        return seen.source == Source.ASCII and self._outage.sign not in (None, Sign.DARK)
 
     def _date(self, seen: Observation) -> int:
         """When the interval began that a record ends. A backlog delays its arrival, but not its count."""
@@ -109,10 +117,11 @@ class SlaveWatch(Watch):
         return began if time - 2 * _BACKLOG < began < time and not seen.after_gap else time
 
     def _see_break(self, seen: Observation) -> None:
-        self._packet = None
+        self._packet, self._marked = None, seen.host_ns
         if seen.reset:
             self._note_since_heard(self._reset, seen.host_ns)
             self._outage.restart()
+            self._new = True
         elif seen.after_stop:
             self._note_stop(seen.host_ns)
         else:
@@ -142,8 +151,9 @@ class SlaveWatch(Watch):
 
     def _see_mark(self, seen: Observation) -> None:
         time, self._marked = seen.host_ns, seen.host_ns
+        new, self._new = self._new, False
         if self._outage.sign:
-            self._outage.marks(time, sees_locking=self._period == SECOND)
+            self._outage.marks(time, sees_locking=self._period == SECOND and not new)
         elif seen.cycles and (missed := round(seen.cycles * _CYCLE) - self._period) > self._period / 2:
             self._note_missed(time - missed, time)
 

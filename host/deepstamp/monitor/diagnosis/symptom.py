@@ -61,6 +61,8 @@ class Symptom:
     excuses: Suspects = ()
     blinds: bool = False  # meanwhile this stream cannot show other faults
     slight: bool = False  # so little that it may be the edge of another fault
+    shown: int = 0  # when its stream last showed it, if it is an outage of the marks
+    cut: bool = False  # its stream went blind at `end`, so it may have lasted longer
     linger: int = 0
     reopens: int = 0  # for so long after its end, it may turn out to have lasted
     reach: int = 0  # the end of its latest repeat that is no longer kept
@@ -75,7 +77,8 @@ class Recurring:
         self._spell: Symptom | None = None
         self._count = 0
 
-    def note(self, time: int, few: int) -> None:
+    def note(self, time: int, few: int, unseen: Suspects = ()) -> None:
+        """`unseen` would give a few errors too, and this stream could not now show more of them."""
         spell = self._spell
         if spell is None or time - (spell.end or 0) > _RECURRING:
             self._spell = spell = Symptom(self._unit, self._suspects, time, linger=_RECURRING // 2)
@@ -83,4 +86,5 @@ class Recurring:
             self._count = 0
         self._count += 1
         spell.end, spell.slight = time, self._count <= few
+        spell.suspects = self._suspects + unseen * spell.slight
         spell.excuses = self._excuses if spell.slight else ()

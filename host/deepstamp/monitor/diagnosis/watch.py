@@ -46,6 +46,7 @@ class Watch:
 
     def _note_since_heard(self, suspects: Suspects, time: int, excuses: Suspects = ()) -> Symptom:
         start = min(self.heard + self._period, time)
+        self._outage.interrupt(start, time)
         self._log.append(Symptom(self.unit, suspects, start, time, excuses, blinds=True))
         return self._log[-1]
 
@@ -53,6 +54,7 @@ class Watch:
         """Bytes that went missing. A silence after which none are is only a delay, and no symptom."""
         if self._loss and self.heard - (self._loss.end or 0) <= LONGEST_RESET:
             self._loss.end = time
+            self._outage.interrupt(self.heard, time)
         else:
             self._loss = self._note_since_heard(stalled(self.unit), time)
 

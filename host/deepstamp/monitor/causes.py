@@ -33,7 +33,10 @@ ADVICE = {
     Cause.PULSE_CUT: "Check the pulse cable from the receiver to the Master, and its termination.",
     Cause.RECEIVER_OFF: "Check the receiver's power supply, and its log for a slow restart.",
     Cause.RECEIVER_RESET: "The receiver restarted: read its log, and check its power supply.",
-    Cause.ANTENNA_CUT: "Check the antenna, its cable, its power and its view of the sky.",
+    Cause.ANTENNA_CUT: (
+        "Check the antenna, its cable, its power and its view of the sky. "
+        "A u-blox's time that is worse than 100 ns counts as no fix."
+    ),
     Cause.SERIAL_NOISY: "Check the screen, ground and baud rate of the serial cable from the receiver.",
     Cause.REFERENCE_CUT: "Check the 10 MHz cable from the rubidium clock to the receiver.",
     Cause.RUBIDIUM_UNLOCKED: "Check the rubidium clock's lock lamp, and its pulse from the receiver.",

@@ -53,7 +53,7 @@ def _times(scenario: Scenario) -> tuple[Times, Times]:
     """From `decode`, and from `read`."""
     with _simulated(scenario) as run:
         result, live = (judge_times(scenario, run, causal=causal) for causal in (False, True))
-    if result.wrong or result.recovery > 5:
+    if result.wrong or result.overrated or result.recovery > 5:
         print(result, scenario, file=sys.stderr)
     return result, live
 
@@ -84,7 +84,9 @@ def _trials(
 def times(seeds: int, pairs: int, first_seed: int) -> None:
     print(
         "| Format | Pulses a second | Faults | Runs | Unflagged events | Beyond 5 `sigma_ns` "
-        "| Worst, in `sigma_ns` | Slowest return, pulses | Worst in `read` |\n|---|--:|---|" + "--:|" * 6
+        "| Worst, in `sigma_ns` | Slowest return, pulses | Overrated | Worst in `read` |\n|---|--:|---|"
+        + "--:|"
+        * 7
     )
     for format, rate in SETUPS:
         for name, runs in _trials(
@@ -93,9 +95,9 @@ def times(seeds: int, pairs: int, first_seed: int) -> None:
             if not runs:
                 continue
             results, live = zip(*map(_times, runs), strict=True)
-            unflagged, wrong, worst, recovery = zip(*results, strict=True)
+            unflagged, wrong, worst, recovery, overrated = zip(*results, strict=True)
             cells = f"{sum(unflagged):,} | {sum(wrong)} | {max(worst):.1f} | {max(recovery):.1f}"
-            cells += f" | {max(each.worst for each in live):.1f}"
+            cells += f" | {sum(overrated)} | {max(each.worst for each in live):.1f}"
             print(f"| {format} | {rate} | {name} | {len(runs)} | {cells} |", flush=True)
 
 

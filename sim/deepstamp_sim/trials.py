@@ -29,6 +29,7 @@ from .world.receiver import LEAD
 
 NOISY_ALLOWANCE_NS = 40  # by which a start edge can be out in `ascii` without showing
 _ASKING_NS = 10**8
+_SIGMA_HOLDS = (Flag.HOLDOVER | Flag.BIAS_PREDICTED | Flag.AFTER_LOSS).value
 
 
 class Times(NamedTuple):
@@ -36,6 +37,7 @@ class Times(NamedTuple):
     wrong: int  # of those, beyond five `sigma_ns` and any allowance
     worst: float  # in `sigma_ns`, after the allowance
     recovery: float  # pulses from the end of the last fault to the last edge that has no good time
+    overrated: int  # beyond the same limit, with only flags under which `sigma_ns` is said to hold
 
 
 def _fault(cause: Cause, start_s: float, length_s: float) -> Fault:
@@ -95,16 +97,20 @@ def judge_times(scenario: Scenario, run: Path, slave: str = "slave0", causal: bo
         read_truth(run, slave),
     )
     is_native = scenario.slave_settings.format == Format.NATIVE
-    # There `after_loss` goes to a channel's next event, however much later. Its time must be as good as any.
-    events = events[np.isin(events["flags"], [0, Flag.AFTER_LOSS * is_native])]
+    events = events[events["flags"] | _SIGMA_HOLDS == _SIGMA_HOLDS]
     allowance = NOISY_ALLOWANCE_NS * (scenario.has_fault(Cause.FIBER_NOISY) and not is_native)
     pulls = (np.abs(errors_ns(events, truth)) - allowance) / events["sigma_ns"]
+    # In `native`, `after_loss` goes to a channel's next event, however much later. Its time is good.
+    good = np.isin(events["flags"], [0, Flag.AFTER_LOSS * is_native])
+    # A flagged event's `sigma_ns` takes the oscillator to be sound where no pulse shows otherwise.
+    overrated = int((~(pulls[~good] <= 5)).sum()) * (not scenario.has_fault(Cause.OSCILLATOR_DRIFT))
+    events, pulls = events[good], pulls[good]
 
     end, given = fault_span_ns(scenario)[1], np.sort(events["unix_ns"])
     later = truth["unix_ns"][truth["unix_ns"] > end]
     missing = later[np.searchsorted(given, later - 1000) == np.searchsorted(given, later + 1000)]
     recovery = (int(missing.max(initial=end)) - end) * 1000 / scenario.period
-    return Times(len(events), int((~(pulls <= 5)).sum()), float(pulls.max(initial=0)), recovery)
+    return Times(len(events), int((~(pulls <= 5)).sum()), float(pulls.max(initial=0)), recovery, overrated)
 
 
 class Naming(NamedTuple):

@@ -18,7 +18,7 @@ def assert_good(scenario, folder):
     simulate(scenario, folder)
     result = judge_times(scenario, folder)
     assert result.unflagged > 0
-    assert result.wrong == 0
+    assert result.wrong == result.overrated == 0
     assert result.recovery <= 5
 
 
@@ -38,6 +38,18 @@ def test_each_fault_with_another(tmp_path, n):
 def test_the_faults_that_move_edges(tmp_path, faults, format, pulse_rate):
     options = {"format": format, "pulse_rate": pulse_rate, "event_rate": 20 * pulse_rate, "seed": 1}
     assert_good(Scenario(seconds=40, faults=tuple(map(Fault.parse, faults)), **options), tmp_path)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"format": "native", "receiver": "ubx", "seed": 8},
+        {"pulse_on": "receiver", "pulse_rate": 10},
+    ],
+)
+def test_holdover_and_predicted_biases_allow_for_moved_edges(tmp_path, options):
+    faults = (Fault.parse("fiber-noisy@20s+10s"),)
+    assert_good(Scenario(seconds=50, event_rate=100, faults=faults, **options), tmp_path)
 
 
 def test_a_failing_oven_costs_nanoseconds_in_ascii(tmp_path):

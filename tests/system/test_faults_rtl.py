@@ -34,7 +34,7 @@ def test_noise_and_restarts_give_the_same_records(tmp_path):
 def test_a_failing_receiver_gives_the_same_native_events(tmp_path):
     faults = ["slave-reset@0.46s", "antenna-cut@0.65s+0.1s", "receiver-reset@0.85s+0.25s"]
     faults += ["master-reset@1.12s", "fiber-noisy@0.5s+0.8s", "overflow@1.6s+0.02s"]
-    rtl, model = both(tmp_path, faults, seconds=1.9, format="native", baud=3_000_000)
+    rtl, model = both(tmp_path, faults, seconds=2.2, format="native", baud=3_000_000)
     events, errors, _ = rtl.decode()
     assert events.tobytes() == model.decode()[0].tobytes()
     assert (events["flags"] == 0).sum() > 1000

@@ -95,6 +95,8 @@ def fit_clock(
         if off is None or (off & ~noisy & ~isolated & ~far).any():
             isolated |= noisy
         else:
+            if np.bincount(piece, off).max() >= _LEAST_ON_LINE:  # the clock has left the line,
+                off |= isolated  # and an edge may have been moved back onto it
             piece, isolated, far, lasting = piece * 0, off, off, lasting & False
     if far.any() or noisy.any():
         weight = weight * ~far

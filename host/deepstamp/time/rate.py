@@ -93,8 +93,9 @@ class RateSearch:
         pulses, counts = self.counts
         if self._sparse is None:
             self._sparse = len(window.places) < len(pulses.places) / 2
-            if self._sparse:  # a jump may be the receiver's own step
-                self._bad.update(pulses.places[counts.isolated | (counts.doubtful & pulses.noisy)].tolist())
+            # Pulses that the fit below cannot check. A lasting jump may be the receiver's own step.
+            unchecked = set(pulses.places[counts.isolated | (counts.doubtful & pulses.noisy)].tolist())
+            self._bad.update(unchecked.difference(() if self._sparse else window.places.tolist()))
         if self._sparse:  # too few to outvote an edge that was moved
             window = window.where(~window.noisy)
         if not (fit := window.fit(self._wander)):

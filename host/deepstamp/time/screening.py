@@ -129,7 +129,8 @@ class Screen:
         seen = MAD_TO_SIGMA * median(map(abs, bends)) if len(bends) >= _LEAST_BENDS else 0.0
         if len(bends) >= 3 and bends[-1] * bends[-2] > 0 and bends[-2] * bends[-3] > 0:
             seen = max(seen, min(abs(bends[n]) for n in (-1, -2, -3)))  # an outlier's bends alternate
-        off, factor, distance = _surprise(known[-2:] if seen > _NOISIER * stated else known, mark)
+        restless = seen > _NOISIER * stated * (1 + mark.noisy)  # two pulses let a moved edge further out pass
+        off, factor, distance = _surprise(known[-2:] if restless else known, mark)
         limit = _OUTLIER * math.hypot(max(stated, seen) * factor, self._wander * distance)
         if mark.noisy and abs(off) <= limit:
             mark.limit_ns = limit

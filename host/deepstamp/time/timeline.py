@@ -145,7 +145,7 @@ class Timeline:
             # Whichever side is wrong, or whatever the oscillator did, the error can grow to the mismatch.
             growth = after.chain.mismatch_ns / (after.tick - before.tick)
             doubt = growth * abs(start - source.tick), growth * abs(stop - source.tick)
-        if not flags & Flag.HOLDOVER and (moved := self._moved(before, after)):
+        if moved := self._moved(before, after, bool(flags & Flag.HOLDOVER)):
             doubt = math.hypot(doubt[0], moved), math.hypot(doubt[1], moved)
         if before and source is before and not flags & Flag.HOLDOVER:
             if not (after and after.chain is before.chain):
@@ -186,14 +186,14 @@ class Timeline:
             return [max(sigma, growth * after_s / 2) for sigma, after_s in zip(sigmas, seconds, strict=True)]
         return sigmas
 
-    def _moved(self, before: Mark | None, after: Mark | None) -> float:
+    def _moved(self, before: Mark | None, after: Mark | None, holdover: bool) -> float:
         """The error, in ns, that edges accepted on a noisy fibre may bring."""
         limit = max(before.limit_ns if before else 0, after.limit_ns if after else 0)
         if not limit or not self._curve:
             return 0.0
         # A curve that has to follow a restless clock follows them too, and they were judged against it.
         parted = before and after and before.chain is not after.chain
-        return limit if self._curve.restless or parted else limit / 3
+        return limit if self._curve.restless or parted else limit / 3 * (not holdover)
 
     def _close_count(self) -> None:
         if self._mark and self._ahead:

@@ -50,9 +50,7 @@ def place(board: Board, folder: Path, seed: int) -> None:
         *("--speed", platform.speed),
     ]
     files = f"--json {NETLIST} --lpf {CONSTRAINTS} --textcfg {ROUTED} --report {REPORT} --sdf {DELAYS}"
-    # The default router is a little better for timing, but on some placements it never finishes.
-    options = f"--seed {seed} --router router2 --timing-allow-fail"
-    run("nextpnr-ecp5", folder, *chip, *files.split(), *options.split())
+    run("nextpnr-ecp5", folder, *chip, *files.split(), "--seed", str(seed), "--timing-allow-fail")
 
 
 def pack(folder: Path) -> None:

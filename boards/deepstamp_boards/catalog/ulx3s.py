@@ -6,13 +6,14 @@ _PINS = {
     "clock": "0+",  # a primary clock input
     "pulse": "1+",
     "serial": "1-",
-    "channel": "2+ 2- 3+ 3- 4+ 4- 5+ 5- 6+ 6-",  # in one bank with `link`
-    "link": "7+",
-    "link_gate": "7-",
+    # In one bank with `link`. Pins 0 to 7 are too far apart inside an 85F for the sampler's clock.
+    "channel": "22+ 22- 23+ 23- 24+ 24- 25+ 25- 26+ 26-",
+    "link": "27+",
+    "link_gate": "27-",
     "link_out": "8+ 8-",
-    "reference": "22+ 23+ 24+",  # 9 to 17 are shared with the ESP32 and the ADC
-    "test_pulse": "25+",
-    "status": "26+",
+    "reference": "2+ 3+ 4+",  # 9 to 17 are shared with the ESP32 and the ADC
+    "test_pulse": "5+",
+    "status": "6+",
 }
 
 BOARDS = [

@@ -34,7 +34,7 @@ def test_a_solo_board_is_constrained_to_the_documented_pins(board, tmp_path):
     assert re.findall(r'FREQUENCY PORT "(\w+)" (\d+)', constraints) == [("deepstamp_clock_0__io", "10000000")]
 
 
-@pytest.mark.parametrize("change", [{"link": "gpio_0:27-"}, {"reference": "gpio_0:2+"}])
+@pytest.mark.parametrize("change", [{"link": "gpio_0:7-"}, {"reference": "gpio_0:22+"}])
 def test_a_board_with_a_shared_or_missing_pin_is_refused(change):
     board = BOARDS["ulx3s-12f"]
     with pytest.raises(ValueError, match="pins of its own"):

@@ -6,14 +6,14 @@ _PINS = {
     "clock": "0+",  # a primary clock input
     "pulse": "1+",
     "serial": "1-",
-    # In one bank with `link`. Pins 0 to 7 are too far apart inside an 85F for the sampler's clock.
-    "channel": "22+ 22- 23+ 23- 24+ 24- 25+ 25- 26+ 26-",
-    "link": "27+",
-    "link_gate": "27-",
-    "link_out": "8+ 8-",
-    "reference": "2+ 3+ 4+",  # 9 to 17 are shared with the ESP32 and the ADC
-    "test_pulse": "5+",
-    "status": "6+",
+    "link_out": "2+ 2-",
+    # All at one corner of the die. Inside an 85F, 2 and 3 are too far from there for the sampler's clock.
+    "channel": "4+ 4- 5+ 5- 6+ 6- 7+ 7- 8+ 8-",
+    "link": "10+",
+    "link_gate": "10-",
+    "reference": "22+ 23+ 24+",  # 11 to 17 are shared with the ESP32 and the ADC
+    "test_pulse": "25+",
+    "status": "26+",
 }
 
 BOARDS = [

@@ -105,7 +105,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help="naming, healthy or times; by default all")
     parser.add_argument("--seeds", type=int, default=2, help="for each fault, format and pulse rate")
-    parser.add_argument("--pairs", type=int, default=200, help="for each format and pulse rate")
+    parser.add_argument("--pairs", type=int, default=100, help="for each format and pulse rate")
     parser.add_argument("--hours", type=float, default=24)
     parser.add_argument("--first-seed", type=int, default=0)
     options = parser.parse_args()

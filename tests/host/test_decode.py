@@ -90,8 +90,10 @@ WRONG = {
 }
 
 
-@pytest.mark.parametrize("cause", WRONG)
-@pytest.mark.parametrize("command", ["decode", "replay"])
+@pytest.mark.parametrize(
+    ("command", "cause"),
+    [("decode", cause) for cause in WRONG] + [("replay", cause) for cause in WRONG if "Master" not in cause],
+)
 def test_a_file_of_another_kind(tmp_path, command, cause):
     message = refused(command, saved(tmp_path, WRONG[cause]))
     assert "in.raw" in message

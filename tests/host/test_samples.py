@@ -10,14 +10,16 @@ from deepstamp.tables import read_table
 
 from ..helpers import SAMPLES, cli, rows
 
+# The stored table's `sigma_ns` has no allowance for the stream's two ends. These have it.
+SIGMAS = "1.68 1.71 2.69 3.02 1.86 1.68 1.74 1.7 1.76 1.96 2.01 2.13 1.74 1.84 1.74 3.52 3.67 3.3 6.11"
+
 
 def test_the_stream_and_the_site_give_the_same_table_and_summary(tmp_path):
     options = ("--site", SAMPLES / "site.toml", "--raw-columns", "--summary", tmp_path / "summary.json")
     found = rows(cli("decode", SAMPLES / "slave0.raw", *options).stdout)
-    for now, then in zip(found, rows((SAMPLES / "events.csv").read_text()), strict=True):
-        # An uncertainty is an estimate, and may be revised.
-        assert 0.9 < float(now.pop("sigma_ns")) / float(then.pop("sigma_ns")) < 4
-        assert list(now.items()) == list(then.items())
+    stored = rows((SAMPLES / "events.csv").read_text())
+    for now, then, sigma in zip(found, stored, SIGMAS.split(), strict=True):
+        assert list(now.items()) == list((then | {"sigma_ns": sigma}).items())
     then, now = (json.loads((folder / "summary.json").read_text()) for folder in (SAMPLES, tmp_path))
     del then["version"]
     assert {key: now[key] for key in then} == then

@@ -19,13 +19,18 @@ _TABLES = (b"PAR1", b"\x93NUMPY", b"\x89HDF")
 _PACKED = {b"PK\3\4": "a zip file or a workbook", b"BZh": "bzip2", b"\xfd7zXZ": "xz", b"7z\xbc\xaf": "7z"}
 
 
+def is_masters(head: bytes) -> bool:
+    """Whether a stream that begins so is the Master's status."""
+    return any(status.frames(head[:4096]))
+
+
 def describe_other(head: bytes) -> str:
     """Why bytes with no record in them are not a Slave's stream."""
     if not head.strip():
         return "it is empty"
     if not head.strip(b"\0"):
         return "it has only NUL bytes, as a power cut can leave"
-    if next(status.frames(head[:4096]), None):
+    if is_masters(head):
         return "it is the Master's status stream, which has no events; give a Slave's stream"
     for magic, name in _PACKED.items():
         if head.startswith(magic):

@@ -13,7 +13,7 @@ from ..files import STDIO, read_chunks
 from ..formats import arrivals, records, status
 from ..formats.link import COARSE_HZ, coarse_step
 from .frames import FrameScanner
-from .raw_files import slave_chunks
+from .raw_files import is_masters, slave_chunks
 from .recording import read_arrivals
 
 _POLL_S = 0.01
@@ -78,13 +78,6 @@ def _by_pulses(chunks: Iterator[bytes]) -> Bursts:
     yield 0, data
 
 
-def _is_masters(raw: Path) -> bool:
-    """A pipe can be read only once, and is taken for a Slave's stream."""
-    if raw == STDIO or not raw.is_file():
-        return False
-    return any(status.frames(next(read_chunks(raw), b"")[:4096]))
-
-
 class _Terminal:
     def __init__(self) -> None:
         import tty
@@ -132,11 +125,11 @@ def replay(raw: Path | str, announce: Callable[[str], None], *, speed: float = 1
     if not hasattr(os, "openpty"):
         raise InputError("replay needs pseudo-terminals, which this operating system does not have")
     raw = Path(raw)
-    times, is_master = arrivals.path_for(raw) if raw.name else raw, _is_masters(raw)
-    chunks = read_chunks(raw) if is_master else slave_chunks(raw)
-    bursts = (
-        _by_arrivals(chunks, times) if times.is_file() else (_by_pulses if is_master else _by_content)(chunks)
-    )
+    # A pipe can be read only once, and is taken for a Slave's stream.
+    master = raw != STDIO and raw.is_file() and is_masters(next(read_chunks(raw), b""))
+    chunks, pace = (read_chunks(raw), _by_pulses) if master else (slave_chunks(raw), _by_content)
+    times = arrivals.path_for(raw) if raw.name else raw
+    bursts = _by_arrivals(chunks, times) if times.is_file() else pace(chunks)
     _, first = next(bursts)  # refuses a wrong file before a path is printed
 
     terminal = _Terminal()

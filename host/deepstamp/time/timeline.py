@@ -21,7 +21,7 @@ _FUTURE, _FUTURE_OF_GAP = 32 * COARSE_HZ, 64 * COARSE_HZ
 _SCREENING = 8 * SECOND  # by when a mark has its bias, and has been compared with the next ones
 _BLOCK_TICKS = BLOCK * COARSE_TICKS
 _NEAR = 3  # periods, within which a pulse in the fit vouches for a mark that is not
-_SHARPEST_TURN_NS = 40
+_SHARPEST_TURN_NS = 40  # the largest mismatch between chains that a restless clock explains
 _PIECES_PER_DISTANCE = 64  # a piece lasts a second, or this fraction of its distance from a pulse
 
 _Window = tuple[Chain, int, int, int]

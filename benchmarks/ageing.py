@@ -12,7 +12,7 @@ import numpy as np
 from deepstamp.formats import arrivals, records
 from deepstamp.formats.link import Setup, State
 from deepstamp.monitor.report import write_report
-from deepstamp.readout.recording import file_name
+from deepstamp.raw.folder import file_name
 from deepstamp_sim.model.printer import monitor_rows, with_checks
 from deepstamp_sim.signals import SECOND
 from deepstamp_sim.world.oscillator import AGEING, Oscillator

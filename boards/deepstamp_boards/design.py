@@ -10,7 +10,7 @@ from deepstamp.formats import link, records, sbf, udp
 from deepstamp.formats.receivers import RECEIVER_BAUDS, Protocol, parse_date
 from deepstamp.formats.settings import DEFAULT_SETTINGS, Settings
 from deepstamp.formats.timing import Timing
-from deepstamp.settings import describe
+from deepstamp.site.settings import describe
 
 from .pins import MASTERS, ROLES, SLAVES
 

@@ -7,20 +7,20 @@ from .errors import InputError
 from .version import __version__
 
 if TYPE_CHECKING:
+    from .decode.archive import decode_archive
+    from .decode.decoder import Decoder
+    from .decode.from_files import decode_files
+    from .decode.from_port import read_port
+    from .decode.loading import DataWarning, load, load_chunks
     from .events import NO_TIME, Flag
     from .formats.settings import Settings
     from .matching import match_clock
-    from .readout.archive import decode_archive
     from .readout.control import configure
-    from .readout.decoder import Decoder
     from .readout.discovery import find_ports
-    from .readout.live import read_port
-    from .readout.loading import DataWarning, load, load_chunks
     from .readout.plan import Board, find_boards
     from .readout.recorder import record
     from .readout.replay import replay
     from .readout.selftest import selftest
-    from .readout.sources import decode_files
     from .site import Site
     from .tables import read_events, read_metadata
 
@@ -57,20 +57,20 @@ _HOMES = {
     "NO_TIME": ".events",
     "Settings": ".formats.settings",
     "match_clock": ".matching",
-    "decode_archive": ".readout.archive",
+    "decode_archive": ".decode.archive",
     "configure": ".readout.control",
-    "Decoder": ".readout.decoder",
+    "Decoder": ".decode.decoder",
     "find_ports": ".readout.discovery",
-    "read_port": ".readout.live",
-    "DataWarning": ".readout.loading",
-    "load": ".readout.loading",
-    "load_chunks": ".readout.loading",
+    "read_port": ".decode.from_port",
+    "DataWarning": ".decode.loading",
+    "load": ".decode.loading",
+    "load_chunks": ".decode.loading",
     "Board": ".readout.plan",
     "find_boards": ".readout.plan",
     "record": ".readout.recorder",
     "replay": ".readout.replay",
     "selftest": ".readout.selftest",
-    "decode_files": ".readout.sources",
+    "decode_files": ".decode.from_files",
     "Site": ".site",
     "read_events": ".tables",
     "read_metadata": ".tables",

@@ -12,7 +12,7 @@ from deepstamp.formats import arrivals
 from deepstamp.formats.link import MAX_SLAVES
 from deepstamp.formats.records import BAUD
 from deepstamp.site import ALWAYS, Calibration
-from deepstamp.site_template import site_text
+from deepstamp.site.template import site_text
 
 from .engines import Progress, Streams, run_model, run_rtl
 from .scenario import Scenario

@@ -17,7 +17,7 @@ from deepstamp.monitor.causes import Cause
 from deepstamp.monitor.diagnoser import Diagnoser
 from deepstamp.monitor.findings import Finding
 from deepstamp.monitor.observer import observer_for
-from deepstamp.readout.recording import read_arrivals
+from deepstamp.raw.folder import read_arrivals
 
 from .scenario import Fault, Scenario
 from .signals import SECOND

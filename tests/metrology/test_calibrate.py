@@ -10,10 +10,10 @@ import numpy as np
 import pytest
 
 from deepstamp import Site
+from deepstamp.metrology.counter.simulated import SimulatedCounter
 from deepstamp.metrology.readings import Readings, average
-from deepstamp.metrology.simulated_counter import SimulatedCounter
+from deepstamp.site.chain import Delays
 from deepstamp.tables import read_events, write_table
-from deepstamp.time.delays import Delays
 from deepstamp_sim.truth import errors_ns
 
 from ..helpers import Run, cli, paper_monitor, record, refused, write_events

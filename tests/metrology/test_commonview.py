@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 
 from deepstamp.metrology.commonview import common_view
-from deepstamp.metrology.robust import error_of_mean
-from deepstamp.metrology.tracks import Selection
-from deepstamp.metrology.vondrak import reject_outliers, vondrak
+from deepstamp.metrology.estimators.vondrak import reject_outliers, vondrak
+from deepstamp.metrology.inputs.tracks import Selection
+from deepstamp.stats.robust import error_of_mean
 from tests.helpers import cli, refused, rows
 
 from .clock_files import cggtts, clock_csv, result, saved, signed, track

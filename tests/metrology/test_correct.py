@@ -4,8 +4,8 @@ import pytest
 from deepstamp import NO_TIME, Flag
 from deepstamp.metrology.clock_model import CAUSAL, METHODS, ClockModel, Method
 from deepstamp.metrology.clocks import read_clock
-from deepstamp.metrology.curve import ClockNoise
-from deepstamp.metrology.window_scan import scan_windows
+from deepstamp.metrology.estimators.curve import ClockNoise
+from deepstamp.metrology.estimators.window_scan import scan_windows
 from deepstamp.tables import read_events
 from deepstamp_sim.truth import errors_ns, read_truth
 from deepstamp_sim.world.rubidium import Rubidium, observe, sbf_capture

@@ -10,9 +10,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from deepstamp import InputError
-from deepstamp.metrology.cnt90 import Setup, open_counter
-from deepstamp.metrology.counter_logs import read_log
-from deepstamp.metrology.simulated_counter import SimulatedCounter
+from deepstamp.metrology.counter.cnt90 import Setup, open_counter
+from deepstamp.metrology.counter.simulated import SimulatedCounter
+from deepstamp.metrology.inputs.counter_logs import read_log
 from deepstamp.tables import read_events, read_metadata
 
 from ..helpers import cli, refused, rows, words

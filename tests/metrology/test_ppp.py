@@ -5,7 +5,7 @@ import shutil
 import pytest
 
 from deepstamp.metrology.clocks import read_clock
-from deepstamp.metrology.products import gather
+from deepstamp.metrology.inputs.products import gather
 from tests.helpers import refused
 
 from .clock_files import result, saved

@@ -9,11 +9,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from deepstamp import InputError
-from deepstamp.metrology.cggtts import parse_cggtts, read_cggtts
 from deepstamp.metrology.clocks import read_clock
-from deepstamp.metrology.rinex import parse_clock
+from deepstamp.metrology.inputs.cggtts import parse_cggtts, read_cggtts
+from deepstamp.metrology.inputs.rinex import parse_clock
+from deepstamp.metrology.inputs.tracks import Selection
 from deepstamp.metrology.series import parse_series
-from deepstamp.metrology.tracks import Selection
 
 from .clock_files import GPS_S, NS, UNIX_S, cggtts, saved, signed, track
 

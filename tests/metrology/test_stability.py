@@ -9,9 +9,9 @@ from hypothesis import strategies as st
 
 from deepstamp import InputError
 from deepstamp.metrology.allan import KINDS, Samples, deviation
-from deepstamp.metrology.confidence import degrees_of_freedom, noise_type
+from deepstamp.metrology.estimators.confidence import degrees_of_freedom, noise_type
+from deepstamp.metrology.inputs.samples import Layout, read_samples
 from deepstamp.metrology.stability import stability
-from deepstamp.metrology.stability_inputs import Layout, read_samples
 from deepstamp_sim.world.rubidium import Rubidium
 from tests.helpers import Run, cli, process, refused, rows
 

@@ -8,7 +8,7 @@ from deepstamp.formats import arrivals
 from deepstamp.monitor.causes import ADVICE, Cause
 from deepstamp.monitor.diagnose import diagnose
 from deepstamp.monitor.diagnoser import Diagnoser
-from deepstamp.readout import recording
+from deepstamp.raw import folder as recording
 from deepstamp_sim import simulate
 from deepstamp_sim.trials import fault_span_ns, judge_naming, naming_scenario, replay
 

@@ -14,7 +14,7 @@ import numpy as np
 import pytest
 
 from deepstamp import Decoder, InputError, read_port
-from deepstamp.readout import live
+from deepstamp.decode import from_port as live
 
 from ..helpers import COMMAND, SAMPLES, Run, cli, paper_monitor, process, record, refused, rows, words
 

@@ -8,7 +8,7 @@ import pytest
 from benchmarks import holdover
 from benchmarks.accuracy import HARD, NATIVE, STANDARD, measure
 from deepstamp import Decoder, Flag, read_port
-from deepstamp.settings import parse_settings
+from deepstamp.site.settings import parse_settings
 
 from ..helpers import COMMAND, SAMPLES, Run, assert_honest, decode, words, write_events
 

@@ -11,8 +11,8 @@ from numpy.typing import NDArray
 from ..errors import InputError
 from ..events import NO_TIME, Events
 from ..tables import flag_words
+from ..tables.usable import decoding_warnings, lost_events
 from ..time.scales import NS
-from ..usable import decoding_warnings, lost_events
 from . import systematics
 from .likelihood import Fit, fit_shift, window_ns
 from .shapes import Floats, Shapes

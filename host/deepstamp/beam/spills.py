@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from ..errors import InputError
 from ..events import NO_TIME, Events, Flag
-from ..usable import HARMLESS, Screen, flags_text, on_channels
+from ..tables.usable import HARMLESS, Screen, flags_text, on_channels
 from .waveforms import Waveforms
 
 Integers = NDArray[np.int64]

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..errors import InputError
 from ..events import Events
-from ..site_delays import parse_date
+from ..site.entries import parse_date
 
 _LENGTH = re.compile(r"\s*([0-9]+\.?[0-9]*(?:[eE][+-]?[0-9]{1,2})?)\s*(km|m|cm|mm)\s*")
 _METRES = {"km": 1e3, "m": 1.0, "cm": 1e-2, "mm": 1e-3}

@@ -16,7 +16,7 @@ from ._analysis import print_json, warn
 if TYPE_CHECKING:
     from ..metrology.calibrate import Result
     from ..metrology.readings import CounterSetup, Measured
-    from ..site_edit import Target
+    from ..site.edit import Target
 
 Unit = Annotated[
     str | None, typer.Option(metavar="s|ms|us|ns|ps", help="Of a log of bare numbers; default s.")
@@ -95,8 +95,8 @@ def target(
     subtract: str | None = None,
 ) -> "Target | None":
     """What `--write` is to change. `usual` is the term and its sign where no option names one."""
-    from ..site_delays import parse_date
-    from ..site_edit import find_target
+    from ..site.edit import find_target
+    from ..site.entries import parse_date
 
     if write is None:
         named = {
@@ -144,7 +144,7 @@ def deliver(
 ) -> None:
     """Draws, writes and prints a result."""
     from ..metrology.calibration_plots import plot_readings
-    from ..site_edit import write_value
+    from ..site.edit import write_value
 
     summary = result.summary()
     lines = [f"{name} {each.ns:.3f} ns +- {each.sigma_ns:.3f} ns" for name, each in result.estimates.items()]

@@ -13,6 +13,6 @@ Slave = Annotated[str | None, typer.Option(metavar="NAME", help="The Slave, if t
 
 
 def channels(text: str | None, where: str) -> frozenset[int] | None:
-    from ..settings import parse_channels
+    from ..site.settings import parse_channels
 
     return None if text is None else parse_channels(text, where)

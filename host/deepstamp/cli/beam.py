@@ -57,7 +57,7 @@ def send(
     from ..beam.message import load_key
     from ..beam.network import Sender
     from ..beam.schedule import Schedule
-    from ..site_delays import parse_date
+    from ..site.entries import parse_date
 
     secret, now = load_key(key_file), time.time_ns()
     began = None if start is None else now if start == "now" else parse_date(start, "--start")

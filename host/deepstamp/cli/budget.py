@@ -26,7 +26,7 @@ def budget(
     from ..metrology.budget import SIGN, delay_budget
     from ..metrology.calibration_plots import plot_budget
     from ..site import Site
-    from ..site_delays import parse_date
+    from ..site.entries import parse_date
 
     if file and site_file:
         raise InputError("give the site's file once")

@@ -9,7 +9,7 @@ import typer
 
 from ..errors import InputError
 from ..formats.udp import PORT
-from ..settings import parse_settings
+from ..site.settings import parse_settings
 from ._settings import Channels, Falling, FormatName, Holdoff, OrChannels, OrHoldoff
 
 

@@ -184,7 +184,7 @@ def travelling(
 ) -> None:
     """A GNSS link's constant, from a travelling receiver or from two side by side."""
     from ..metrology import travelling as methods
-    from ..metrology.tracks import Selection
+    from ..metrology.inputs.tracks import Selection
 
     visits = {"--at-a": at_a, "--at-b": at_b, "--before": before, "--after": after}
     if any(visits.values()) if side_by_side else not (at_a and at_b):
@@ -247,9 +247,9 @@ def watch(
     """
     from ..metrology import watch as methods
     from ..metrology.calibration_plots import plot_watch
-    from ..metrology.counter_logs import read_log
+    from ..metrology.inputs.counter_logs import read_log
     from ..metrology.intervals import is_value
-    from ..site_delays import parse_date
+    from ..site.entries import parse_date
 
     if not (loops := total or round_trip) or (total and round_trip):
         raise InputError("give one of --sum and --round-trip")

@@ -37,7 +37,7 @@ def coincide(
     from ..coincidence import Side, find_coincidences
     from ..coincidence.pairs import check_window
     from ..coincidence.plot import plot as draw
-    from ..usable import decoding_warnings, lost_events, parse_accepted
+    from ..tables.usable import decoding_warnings, lost_events, parse_accepted
 
     if json and output == STDIO:
         raise InputError("the pairs and --json cannot both go to standard output; give -o FILE")

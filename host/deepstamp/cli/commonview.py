@@ -54,7 +54,7 @@ def commonview(
     """Compare two laboratories' clocks through the satellites: A minus B."""
     from ..metrology.clocks import files_in
     from ..metrology.commonview import common_view
-    from ..metrology.tracks import Selection
+    from ..metrology.inputs.tracks import Selection
     from ..site import parse_delay
 
     check_plot(plot)

@@ -11,7 +11,7 @@ import typer
 
 from ..errors import InputError
 from ..formats.settings import ALL_CHANNELS, DEFAULT_SETTINGS
-from ..settings import describe, parse_settings
+from ..site.settings import describe, parse_settings
 from ._ports import Baud, Json
 from ._settings import Channels, Falling, FormatName, Holdoff, OrChannels, OrHoldoff
 

@@ -95,9 +95,9 @@ def correct(
     from ..metrology.clock_model import ClockModel, Method
     from ..metrology.clocks import files_in, read_clock
     from ..metrology.correct import correct_file
-    from ..metrology.curve import ClockNoise
-    from ..metrology.tracks import Selection
-    from ..metrology.window_scan import scan_windows
+    from ..metrology.estimators.curve import ClockNoise
+    from ..metrology.estimators.window_scan import scan_windows
+    from ..metrology.inputs.tracks import Selection
     from ..tables import output_paths, write_table
 
     clock = [*clock, *(more or ())]  # an option takes one value, so the rest come as arguments

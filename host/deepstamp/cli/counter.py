@@ -18,7 +18,7 @@ from . import _calibrating as shared
 from ._analysis import Json, Plot, print_json, warn
 
 if TYPE_CHECKING:
-    from ..metrology.cnt90 import Cnt90, Setup
+    from ..metrology.counter.cnt90 import Cnt90, Setup
 
 _SIMULATED = "simulated:"
 
@@ -41,8 +41,8 @@ def _volts(text: str) -> float:
 
 @contextmanager
 def _connected(resource: str, setup: "Setup", library: str) -> Iterator["Cnt90"]:
-    from ..metrology.cnt90 import open_counter
-    from ..metrology.simulated_counter import SimulatedCounter
+    from ..metrology.counter.cnt90 import open_counter
+    from ..metrology.counter.simulated import SimulatedCounter
 
     with ExitStack() as stack:
         if resource.startswith(_SIMULATED):
@@ -93,16 +93,16 @@ def counter(
     plot: Plot = None,
 ) -> None:
     """Read time intervals, input B minus input A, from a Pendulum CNT-90 or CNT-91, or from a log."""
-    from ..metrology import counter_run
     from ..metrology.calibration_plots import plot_readings
-    from ..metrology.cnt90 import Setup
-    from ..metrology.counter_logs import read_log, write_log
+    from ..metrology.counter import run as counter_run
+    from ..metrology.counter.cnt90 import Setup
+    from ..metrology.inputs.counter_logs import read_log, write_log
+    from ..metrology.inputs.trigger_times import write_triggers
     from ..metrology.readings import inliers
-    from ..metrology.trigger_times import write_triggers
     from ..site import Site
-    from ..site_delays import parse_positive
+    from ..site.chain import Delays
+    from ..site.entries import parse_positive
     from ..tables import open_writer, output_paths
-    from ..time.delays import Delays
 
     is_log = resource == "-" or Path(resource).exists()
     log = output or (None if as_json or events else STDIO)

@@ -12,7 +12,7 @@ from . import _decoding as shared
 from ._progress import progress
 
 if TYPE_CHECKING:
-    from ..readout.loading import Options
+    from ..decode.loading import Options
 
 
 def decode(
@@ -52,9 +52,9 @@ def decode(
 ) -> None:
     """Turn a Slave's recorded stream into a table of UTC times."""
     shared.one_thread()
-    from ..readout.decoder import Decoder
-    from ..readout.export import export
-    from ..readout.sources import decode_files, select
+    from ..decode.decoder import Decoder
+    from ..decode.export import export
+    from ..decode.from_files import decode_files, select
     from ..site import Site
 
     options: Options = {
@@ -67,7 +67,7 @@ def decode(
         "stop": stop,
     }
     if output.endswith(("/", os.sep)) or (output != "-" and Path(output).is_dir()):
-        from ..readout.archive import decode_archive
+        from ..decode.archive import decode_archive
 
         if summary or intervals:
             raise InputError(

@@ -22,7 +22,7 @@ def init(
 ) -> None:
     """Write a site.toml to fill in."""
     from ..site import parse_fiber_delay
-    from ..site_template import site_text
+    from ..site.template import site_text
 
     delay = None if fiber_delay is None else parse_fiber_delay(fiber_delay, "--fiber-delay")[0]
     if output != STDIO and output.is_file():

@@ -36,9 +36,9 @@ def read(
 ) -> None:
     """Print a Slave's events as they come, until Ctrl-C."""
     shared.one_thread()
-    from ..readout.decoder import Decoder
-    from ..readout.export import export
-    from ..readout.live import read_port
+    from ..decode.decoder import Decoder
+    from ..decode.export import export
+    from ..decode.from_port import read_port
     from ..site import Site
 
     site = Site.load(site_file) if site_file else None

@@ -27,7 +27,7 @@ def setup(
     com: Annotated[int, typer.Option(metavar="N", help="The Septentrio port wired to the Master.")] = 1,
 ) -> None:
     """Print the settings that a receiver needs for timing, or send them and have it keep them."""
-    from ..receiver_setup import commands, send
+    from ..readout.receiver import commands, send
 
     wanted = commands(model, pulse_rate=pulse_rate, baud=receiver_baud, com=com)
     if port is None:

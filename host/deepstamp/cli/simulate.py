@@ -10,7 +10,7 @@ import typer
 from ..formats.receivers import parse_date
 from ..formats.records import Format
 from ..monitor.causes import Cause
-from ..settings import parse_settings
+from ..site.settings import parse_settings
 from ..units import counted, parse_duration
 from . import _settings
 from ._progress import progress

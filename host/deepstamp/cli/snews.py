@@ -64,7 +64,7 @@ def snews(
     from ..supernova.finder import COUNTED
     from ..supernova.messages import check_detector
     from ..supernova.plot import plot as draw
-    from ..usable import decoding_warnings, lost_events, parse_accepted
+    from ..tables.usable import decoding_warnings, lost_events, parse_accepted
 
     check_detector(detector)
     refuse_overwrite([plot], [events])

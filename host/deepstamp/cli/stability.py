@@ -65,9 +65,9 @@ def stability(
     """Compute a clock's Allan, modified Allan or time deviation."""
     from ..metrology import stability as analysis
     from ..metrology.clocks import files_in
-    from ..metrology.confidence import ONE_SIGMA
-    from ..metrology.stability_inputs import Layout, read_samples
-    from ..metrology.tracks import Selection
+    from ..metrology.estimators.confidence import ONE_SIGMA
+    from ..metrology.inputs.samples import Layout, read_samples
+    from ..metrology.inputs.tracks import Selection
     from ..tables import write_table
 
     check_plot(plot)

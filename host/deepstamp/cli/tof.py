@@ -99,8 +99,8 @@ def tof(
     from ..beam import Link, Measured, Station, read_waveforms, time_of_flight
     from ..beam.flight_plot import plot as draw
     from ..beam.systematics import parse_length
-    from ..site_delays import parse_delay
-    from ..usable import parse_accepted
+    from ..site.entries import parse_delay
+    from ..tables.usable import parse_accepted
 
     def measured(text: str | None, where: str) -> Measured | None:
         if text is None:

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..events import EVENT, Events, Flag
-from ..usable import HARMLESS, Screen, on_channels
+from ..tables.usable import HARMLESS, Screen, on_channels
 
 _KEPT = ("gps_ns", "ps", "channel", "flags")
 

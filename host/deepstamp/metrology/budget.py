@@ -10,8 +10,8 @@ import numpy as np
 from ..errors import InputError
 from ..formats.records import CHANNELS
 from ..site import Site
-from ..site_delays import ALWAYS, Term, Thermal, date_text
-from ..time.delays import Delays, table_of
+from ..site.chain import Delays, table_of
+from ..site.entries import ALWAYS, Term, Thermal, date_text
 
 SIGN = "added_ns is added to an event's time; uncertainties are standard ones, taken as independent"
 

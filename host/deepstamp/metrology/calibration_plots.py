@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from ..plots import figure
-from ..site_delays import date_text
+from ..site.entries import date_text
+from ..stats.robust import Mask
 from ..time.scales import NS
 from .budget import Budget
 from .readings import Readings
-from .robust import Mask
 from .watch import Watch
 
 _MOST_POINTS = 20_000

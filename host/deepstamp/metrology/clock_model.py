@@ -9,12 +9,12 @@ from numpy.typing import NDArray
 
 from ..errors import InputError
 from ..events import Flag
+from ..stats.robust import Floats, Integers
 from ..tables import flag_words
 from ..time.scales import NS
-from . import kalman, polynomials
-from .curve import NO_PIECES, VALUE_TERMS, ClockNoise, Pieces, horner, terms
-from .follower import LIMIT_SIGMAS, WARM_UP, Followed, follow
-from .robust import Floats, Integers
+from .estimators import kalman, polynomials
+from .estimators.curve import NO_PIECES, VALUE_TERMS, ClockNoise, Pieces, horner, terms
+from .estimators.follower import LIMIT_SIGMAS, WARM_UP, Followed, follow
 from .series import GAP_STEPS, ClockSeries, utc_column, utc_of
 
 METHODS = ("smoother", "kalman", "offline", "online", "interpolate")

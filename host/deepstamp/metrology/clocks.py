@@ -6,11 +6,11 @@ from pathlib import Path
 
 from ..errors import InputError
 from ..files import read_text
-from . import rinex
-from .cggtts import is_cggtts, parse_cggtts
-from .robust import MAD_LIMIT
+from ..stats.robust import MAD_LIMIT
+from .inputs import rinex
+from .inputs.cggtts import is_cggtts, parse_cggtts
+from .inputs.tracks import ANY_TRACK, Selection, Station, describe
 from .series import ClockSeries, join, parse_series
-from .tracks import ANY_TRACK, Selection, Station, describe
 
 MAX_BYTES = 1 << 30
 HEAD = 1 << 14

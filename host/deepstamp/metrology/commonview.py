@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError
+from ..stats.robust import MAD_LIMIT, Floats, Integers, Mask, agreeing, error_of_mean, group_means
 from ..time.scales import NS
-from .cggtts import COMBINED, Tracks
 from .clocks import Paths, as_series, open_clock
-from .robust import MAD_LIMIT, Floats, Integers, Mask, agreeing, error_of_mean, group_means
+from .estimators.vondrak import lasting_steps, reject_outliers
+from .inputs.cggtts import COMBINED, Tracks
+from .inputs.tracks import ANY_TRACK, Selection, Station, describe
 from .series import GAP_STEPS, ClockSeries, gps_from_unix_s, utc_of
-from .tracks import ANY_TRACK, Selection, Station, describe
-from .vondrak import lasting_steps, reject_outliers
 
 SIGN = "clock A minus clock B, less the calibration; positive when A's pulse comes first"
 FILTERS = ("robust", "none")

@@ -12,7 +12,7 @@ from ..events import NO_TIME, Events, Flag
 from ..tables import iter_events, open_writer, read_metadata
 from ..time.scales import leap_table
 from .clock_model import ClockModel
-from .rinex import PRODUCT_SCALE
+from .inputs.rinex import PRODUCT_SCALE
 from .series import GPS, ClockSeries, utc_of
 
 SIGN = "corrected time = local time - offset, where offset = the local clock minus the reference"

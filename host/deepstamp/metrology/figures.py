@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from ..plots import figure
+from ..stats.robust import Floats
 from ..time.scales import NS
 from .clock_model import ClockModel
 from .commonview import Link
-from .robust import Floats
 from .series import ClockSeries, utc_of
 from .stability import Stability
 

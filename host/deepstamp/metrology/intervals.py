@@ -11,8 +11,8 @@ from ..events import Events, Flag
 from ..tables import read_events
 from ..time.scales import COARSE_NS
 from ..time.stamp import TICK_NS
-from .counter_logs import read_log
-from .pairing import pair_nearest
+from .estimators.pairing import pair_nearest
+from .inputs.counter_logs import read_log
 from .readings import USUAL_COUNTER, CounterSetup, Measured, Readings, average
 
 # These say nothing against the difference of two nearby times.
@@ -87,8 +87,8 @@ def looped_output(source: str) -> Measured:
     The stream is decoded with no delay and no Clock Bias, which puts start edges on whole tenths of a
     second.
     """
-    from ..readout.decoder import Decoder
-    from ..readout.sources import decode_files, select
+    from ..decode.decoder import Decoder
+    from ..decode.from_files import decode_files, select
 
     path, channel = split_channel(source)
     events = np.concatenate(list(decode_files(select([path], None, None)[0], Decoder(bias="none"))))

@@ -11,11 +11,11 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError
+from ..stats.robust import Mask, error_of_mean
 from ..time.scales import NS
 from .clocks import Paths, listed
-from .products import ANTENNAS, CLOCKS, NAVIGATION, OBSERVATIONS, ORBITS, Inputs, gather
-from .rinex import PRODUCT_SCALE
-from .robust import Mask, error_of_mean
+from .inputs.products import ANTENNAS, CLOCKS, NAVIGATION, OBSERVATIONS, ORBITS, Inputs, gather
+from .inputs.rinex import PRODUCT_SCALE
 from .series import ClockSeries, assemble, utc_of
 
 PROGRAM = "rnx2rtkp"

@@ -8,9 +8,9 @@ from typing import Any, Self
 import numpy as np
 
 from ..errors import InputError
-from ..site_delays import parse_delay
+from ..site.entries import parse_delay
+from ..stats.robust import Floats, Integers, Mask, error_of_mean, mad_sigma
 from ..time.scales import NS
-from .robust import Floats, Integers, Mask, error_of_mean, mad_sigma
 
 OUTLIER_SIGMAS = 5
 _MOST_REJECTED = 0.25

@@ -11,11 +11,11 @@ from numpy.typing import ArrayLike
 
 from ..errors import InputError
 from ..events import NO_TIME
+from ..stats.robust import Floats, Integers
 from ..tables import Kind, write_table
 from ..tables.filling import gps_from_unix
 from ..tables.text import parse_table
 from ..time.scales import GPS_ZERO_UNIX_S, NS, leap_table, utc_text
-from .robust import Floats, Integers
 
 GPS = "GPS time"
 GAP_STEPS = 1.9  # of the usual step; the long step of the CGGTTS schedule is 1.75

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError
+from ..stats.robust import Floats, Integers, mad_sigma
 from .allan import KINDS, Samples, deviation
-from .confidence import ONE_SIGMA, degrees_of_freedom, interval, noise_type
-from .noise_fit import NoiseFit, fit_noise
-from .robust import Floats, Integers, mad_sigma
+from .estimators.confidence import ONE_SIGMA, degrees_of_freedom, interval, noise_type
+from .estimators.noise_fit import NoiseFit, fit_noise
 
 SPACINGS = ("octave", "decade", "all")
 _MOST_TAUS = 500

@@ -11,9 +11,9 @@ from ..time.scales import leap_table
 from .calibrate import Result
 from .clocks import Paths
 from .commonview import common_view
+from .inputs.tracks import ANY_TRACK, Selection
 from .intervals import is_value
 from .readings import ZERO, Estimate, Measured, Readings, combine
-from .tracks import ANY_TRACK, Selection
 
 SIGN = "what receiver A minus receiver B reads on one clock; subtract it from A minus B"
 _ONE_CLOCK_NS = 20.0  # two receivers on one clock scatter by a few ns

@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError
-from ..site_delays import date_text
-from ..site_edit import Target, edited, save, series_entry
+from ..site.edit import Target, edited, save, series_entry
+from ..site.entries import date_text
+from ..stats.robust import Floats, Integers
 from ..tables import write_table
 from ..time.scales import NS
 from .calibrate import check_path
@@ -25,7 +26,6 @@ from .readings import (
     folded,
     inliers,
 )
-from .robust import Floats, Integers
 
 SIGN = "the time that a pulse takes along the watched path; positive"
 MAX_STEP_NS = 1.0

@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 
 from ..formats.link import Setup, State
-from ..readout.recording import MASTER
+from ..raw.folder import MASTER
 from ..site import Site, SlaveSite
 from .diagnosis.explain import faults_in, findings_of
 from .diagnosis.master import MasterWatch

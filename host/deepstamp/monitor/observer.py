@@ -10,8 +10,8 @@ from ..formats import link, native, records, status
 from ..formats.link import State
 from ..formats.native import Kind
 from ..formats.records import CORE_HZ, COUNT_MAX, SAMPLES_PER_CYCLE, SIZE, STATUS_BASE
-from ..readout.frames import Frame, FrameScanner
-from ..readout.recording import MASTER
+from ..raw.folder import MASTER
+from ..stream.frame_scan import Frame, FrameScanner
 from .observation import Counters, Observation, Source
 
 _MONITOR = re.compile(rb"#@A (\d{7}) (\d{5})(\d{5}) (\d{10})\r?\n")

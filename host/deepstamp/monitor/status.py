@@ -2,8 +2,8 @@
 
 from enum import StrEnum
 
+from ..decode.advice import BEFORE_BUILD
 from ..formats.link import Scale, Setup, State
-from ..readout.advice import BEFORE_BUILD
 from .drift import counted
 from .observation import Observation, Source
 

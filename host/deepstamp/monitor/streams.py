@@ -13,9 +13,9 @@ import numpy as np
 from ..errors import InputError
 from ..files import STDIO, CutArchiveError, read_chunks
 from ..formats import arrivals, status
-from ..readout.raw_files import slave_chunks
-from ..readout.recording import MASTER, Cause, follows_gap, read_arrivals, read_note
-from ..readout.seams import natural
+from ..raw.folder import MASTER, Cause, follows_gap, read_arrivals, read_note
+from ..raw.order import natural
+from ..raw.read import slave_chunks
 from ..site import Site
 from ..time.scales import Nanoseconds
 from .observation import Observation

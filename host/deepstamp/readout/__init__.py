@@ -1,1 +1,1 @@
-"""From a port or a file to a table of events."""
+"""Talks to boards: finds, configures, records, replays and tests them."""

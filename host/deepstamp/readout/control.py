@@ -10,7 +10,7 @@ from ..errors import InputError
 from ..formats import native, records
 from ..formats.records import Format
 from ..formats.settings import FORMATS, Settings, command
-from .frames import Frame, FrameScanner
+from ..stream.frame_scan import Frame, FrameScanner
 from .ports import Disconnected, Source, is_udp, open_source
 
 ATTEMPTS = 4

@@ -12,11 +12,11 @@ from ..formats.link import State
 from ..formats.native import Kind
 from ..formats.records import CORE_HZ, COUNT_MAX, SAMPLES_PER_CYCLE, SIZE, TICKS_PER_CYCLE, Format
 from ..formats.settings import Settings
+from ..stream.frame_scan import Frame, FrameScanner
+from ..stream.record_scan import Scanner
 from ..time.interval import Integrity, Interval
 from ..time.scales import NS
-from .frames import Frame, FrameScanner
 from .intervals import IntervalReader
-from .scanner import Scanner
 from .tap import Closer, Tap
 
 CYCLE_NS = NS // CORE_HZ

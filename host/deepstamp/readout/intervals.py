@@ -13,13 +13,13 @@ from ..events import EVENT, Events, Flag
 from ..formats import records
 from ..formats.link import COARSE_HZ, Scale, Setup, State
 from ..formats.records import CORE_HZ, COUNT_MAX, SIZE, STATUS_BASE, TICKS_PER_CYCLE, Format
+from ..stream.record_scan import Rows, changes, numbers
+from ..stream.wrap import Unwrapper
 from ..time.clockfit import Mask
 from ..time.interval import Integrity, Interval
 from ..time.scales import mark_flags, to_gps
 from ..time.tracker import whole_periods
 from .quiet import quiet_rows
-from .scanner import Rows, changes, numbers
-from .wrap import Unwrapper
 
 MAX_EVENTS = 1 << 17  # no Slave sends more between two monitoring records, unless its link is dead
 _DISORDER_TICKS = 250  # how far the events of a board that is not ours may be out of order

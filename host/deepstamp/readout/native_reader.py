@@ -3,18 +3,18 @@
 from collections import Counter, deque
 from typing import Any
 
+from ..decode.live_time import Exposure
 from ..errors import InputError
 from ..formats import native
 from ..formats.native import Kind
 from ..formats.records import SAMPLES_PER_CYCLE
-from ..settings import describe
+from ..site.settings import describe
+from ..stream.frame_order import FrameOrder, Ordered
+from ..stream.frame_scan import Frame
+from ..stream.losses import NATIVE, Losses, at_power_up
 from ..time.marks import SECOND
 from ..time.segment import Noise
 from ..time.timeline import Timeline
-from .exposure import Exposure
-from .frames import Frame
-from .losses import NATIVE, Losses, at_power_up
-from .order import FrameOrder, Ordered
 from .stretch import OLDEST_EVENT, Stretch
 
 _PACKET_DELAY = SECOND // 10  # from a start edge until its frame has left, at most

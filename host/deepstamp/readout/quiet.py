@@ -7,9 +7,9 @@ import numpy as np
 from ..formats import records
 from ..formats.link import COARSE_HZ, State
 from ..formats.records import CORE_HZ, SIZE, STATUS_BASE, STATUS_BITS
+from ..stream.record_scan import Rows, numbers
 from ..time.clockfit import Mask
 from ..time.segment import MAX_RATE
-from .scanner import Rows, numbers
 
 _CYCLES_PER_COARSE = CORE_HZ // COARSE_HZ
 _LEAST_RECORDS = 16  # fewer are read faster one by one

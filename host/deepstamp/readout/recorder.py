@@ -14,13 +14,13 @@ from pathlib import Path
 from ..errors import InputError
 from ..formats.link import MAX_SLAVES
 from ..formats.records import Format
+from ..raw import folder as recording
+from ..raw.folder import MASTER, Cause, Gap
 from ..time.scales import NS
-from . import recording
 from .clock_check import ClockCheck
-from .keeper import SILENCE_S, Keeper
 from .plan import Board, device
 from .ports import Disconnected, Source, is_udp, open_source
-from .recording import MASTER, Cause, Gap
+from .resend import SILENCE_S, Keeper
 from .spool import Spool, sync_folder
 from .tap import Tap
 

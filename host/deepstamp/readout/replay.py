@@ -12,9 +12,9 @@ from ..errors import InputError
 from ..files import STDIO, read_chunks
 from ..formats import arrivals, records, status
 from ..formats.link import COARSE_HZ, coarse_step
-from .frames import FrameScanner
-from .raw_files import is_masters, slave_chunks
-from .recording import read_arrivals
+from ..raw.folder import read_arrivals
+from ..raw.read import is_masters, slave_chunks
+from ..stream.frame_scan import FrameScanner
 
 _POLL_S = 0.01
 _OPENING_S = 0.25  # a serial library discards what arrives while it sets a port up

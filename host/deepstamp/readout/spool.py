@@ -12,8 +12,8 @@ from typing import NamedTuple
 
 from ..errors import InputError
 from ..formats import arrivals
-from . import recording
-from .recording import Cause, Gap
+from ..raw import folder as recording
+from ..raw.folder import Cause, Gap
 
 MAX_HELD_BYTES = 128 << 20
 MAX_FILE_BYTES = 1 << 30

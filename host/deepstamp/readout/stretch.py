@@ -4,17 +4,17 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from ..decode.backlog import Backlog
+from ..decode.live_time import Exposure, FrameExposure
 from ..events import Events, Flag
 from ..formats import native
 from ..formats.records import CHANNELS, SAMPLES_PER_CYCLE
-from ..time.delays import Delays
+from ..site.chain import Delays
+from ..stream.frame_scan import Frame
 from ..time.marks import SECOND
 from ..time.pieces import stamp_ticks
 from ..time.scales import LeapTable
 from ..time.timeline import Timeline
-from .backlog import Backlog
-from .exposure import Exposure, FrameExposure
-from .frames import Frame
 
 BATCH_EVENTS = 1 << 15  # are timed together, and a frame more at most
 OLDEST_EVENT = 120 * SECOND  # longer than any event waits in a Slave

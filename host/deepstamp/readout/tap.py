@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from ..formats import records
 from ..formats.records import SIZE, STATUS_BASE, Column, Format
-from .frames import Frame, FrameScanner
+from ..stream.frame_scan import Frame, FrameScanner
 
 _TAIL = re.escape(records.TEMPLATE[records.BIAS.start + 1 :]).replace(b"0", rb"\d")
 _MONITOR = re.compile(rb"#@%s \d%s" % (records.MONITOR, _TAIL))

@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..events import Flag
+from ..tables.usable import HARMLESS, count_flags, flags_text
 from ..time.scales import leap_table, utc_text
-from ..usable import HARMLESS, count_flags, flags_text
 
 
 @dataclass(frozen=True)

@@ -9,8 +9,8 @@ from numpy.typing import NDArray
 
 from ..errors import InputError
 from ..events import Events, Flag
+from ..tables.usable import HARMLESS, Screen, on_channels
 from ..time.scales import NS
-from ..usable import HARMLESS, Screen, on_channels
 from .burst import Burst
 from .chance import Background
 from .history import ROW, History, Rows

@@ -9,8 +9,8 @@ from numpy.typing import NDArray
 
 from ..events import EVENT, Events, Flag
 from ..formats.link import COARSE_HZ, Setup
+from ..site.chain import Delays
 from .chain import ROUNDING_NS, Curve, bounded_error
-from .delays import Delays
 from .marks import SAMPLE_NS, SECOND, Mark
 from .scales import NS, LeapTable, label_gps_ns, mark_flags
 from .segment import JITTER_NS, MAX_RATE, SAWTOOTH_NS, UNKNOWN_SIGMA, Noise

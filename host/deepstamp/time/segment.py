@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from ..events import Flag
 from ..formats.link import COARSE_HZ, Setup
 from ..formats.records import CORE_HZ
-from ..site import DEFAULT_CLOCK_DRIFT_PPM
+from ..site.model import DEFAULT_CLOCK_DRIFT_PPM
 from .pulses import Pulses
 from .rate import Rate, RateSearch
 from .runaway import edges

@@ -9,7 +9,7 @@ from ..events import EVENT, NO_TIME, Events, Flag
 from ..formats.link import BAUD
 from ..formats.records import CORE_HZ, COUNT_MAX, TICKS_PER_CYCLE
 from ..formats.timing import WINDOW_BITS
-from .delays import Delays
+from ..site.chain import Delays
 from .interval import Integrity, Interval
 from .scales import COARSE_NS, NS, LeapTable, Nanoseconds, label_gps_ns
 from .segment import JITTER_NS

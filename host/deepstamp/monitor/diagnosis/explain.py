@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import accumulate
 
-from ...readout.recording import MASTER
+from ...raw.folder import MASTER
 from ..causes import ADVICE, Cause
 from ..findings import Finding
 from .outage import LONGEST_RESET

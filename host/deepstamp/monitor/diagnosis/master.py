@@ -1,7 +1,7 @@
 """The symptoms in the Master's status stream."""
 
 from ...formats.link import State
-from ...readout.recording import MASTER
+from ...raw.folder import MASTER
 from ..causes import Cause
 from ..observation import Counters, Observation
 from .outage import Sign

@@ -2,7 +2,7 @@
 
 from enum import Enum, auto
 
-from ...readout.recording import MASTER
+from ...raw.folder import MASTER
 from ..causes import Cause
 from .symptom import (
     MASTER_DOWN,

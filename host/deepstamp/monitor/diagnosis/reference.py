@@ -5,7 +5,7 @@ from itertools import pairwise
 from statistics import median
 
 from ...formats.link import COARSE_HZ
-from ...readout.recording import MASTER
+from ...raw.folder import MASTER
 from ..causes import Cause
 from .symptom import RECEIVER, SECOND, Symptom, at
 

@@ -4,7 +4,7 @@ import re
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from ...readout.recording import MASTER
+from ...raw.folder import MASTER
 from ..causes import Cause
 
 SECOND = 10**9

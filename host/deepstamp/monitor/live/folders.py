@@ -6,7 +6,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from ...errors import InputError
-from ...readout.recording import RAW, board_name
+from ...raw.folder import RAW, board_name
 from .feed import Batch
 from .tail import Tail, is_file_of
 

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from operator import itemgetter
 
-from ...readout.recording import MASTER
+from ...raw.folder import MASTER
 from ...site import Site
 from ..diagnoser import Diagnoser
 from ..findings import Finding

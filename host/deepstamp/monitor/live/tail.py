@@ -7,7 +7,7 @@ from contextlib import ExitStack
 from pathlib import Path
 
 from ...formats import arrivals
-from ...readout.recording import RAW, follows_gap
+from ...raw.folder import RAW, follows_gap
 from .feed import Arrival
 
 LOOKBACK_NS = 30 * 10**9  # read at the start, and the most that the monitor may fall behind

@@ -7,8 +7,8 @@ from pathlib import Path
 from ...files import CutArchiveError, read_chunks
 from ...formats.link import COARSE_HZ, Scale, State
 from ...formats.records import CORE_HZ
-from ...readout.raw_files import slave_chunks
-from ...readout.recording import MASTER, follows_gap
+from ...raw.folder import MASTER, follows_gap
+from ...raw.read import slave_chunks
 from ..observation import Observation, Source
 from ..observer import observer_for
 

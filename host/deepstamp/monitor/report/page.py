@@ -7,7 +7,7 @@ from pathlib import Path
 from ...errors import InputError
 from ...files import STDIO, refuse_overwrite, write_whole
 from ...formats import arrivals
-from ...readout.recording import MASTER
+from ...raw.folder import MASTER
 from ...site import Site
 from ...units import counted
 from ...version import __version__

@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
+from ...decode.decoder import Decoder
+from ...decode.from_files import decode_files, select
 from ...errors import InputError
 from ...formats import arrivals
-from ...readout.decoder import Decoder
-from ...readout.recording import MASTER
-from ...readout.sources import decode_files, select
+from ...raw.folder import MASTER
 from ...site import Site, SlaveSite
 from ..diagnose import Diagnosis, diagnose_streams
 from ..findings import Finding

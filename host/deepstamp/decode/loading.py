@@ -1,0 +1,104 @@
+"""Recorded files to arrays of events, in one call."""
+
+import os
+import warnings
+from collections.abc import Iterable, Iterator, Sequence
+from pathlib import Path
+from typing import Any, TypedDict, Unpack
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..errors import InputError
+from ..events import EVENT, Events
+from ..site import Site
+from .decoder import Decoder
+from .from_files import decode_files, select
+from .selection import Moment
+
+MAX_EVENTS = 50_000_000
+Paths = str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
+
+
+class DataWarning(UserWarning):
+    """Events were lost, or their times need care. `decode` prints the same."""
+
+
+class Options(TypedDict, total=False):
+    """As for `Decoder`."""
+
+    fiber_delay: str | None
+    method: str
+    bias: str
+    wrapped: bool
+    channels: int | str | Iterable[int] | None
+    start: Moment | None
+    stop: Moment | None
+
+
+class Chunks:
+    """An iterator over arrays of events. Once it has ended, `summary` and `intervals` cover them all."""
+
+    def __init__(self, files: list[Path], decoder: Decoder) -> None:
+        self.files, self._decoder = files, decoder
+        self._chunks = filter(len, decode_files(files, decoder))
+        self._ended = False
+
+    def __iter__(self) -> Iterator[Events]:
+        return self
+
+    def __next__(self) -> Events:
+        events = next(self._chunks, None)
+        if events is not None:
+            return events
+        if not self._ended:
+            self._ended, summary = True, self.summary()
+            for text in [f"{summary['lost']} events were lost"] * bool(summary["lost"]) + summary["warnings"]:
+                warnings.warn(text, DataWarning, stacklevel=2)
+        raise StopIteration
+
+    def summary(self) -> dict[str, Any]:
+        """As `decode --summary` writes it."""
+        return self._decoder.summary()
+
+    def intervals(self) -> NDArray[np.void]:
+        """When the Slave was live, as `decode --intervals` writes it."""
+        return self._decoder.intervals()
+
+
+def as_paths(given: Paths) -> list[Path]:
+    paths = [Path(given)] if isinstance(given, str | os.PathLike) else [Path(each) for each in given]
+    if not paths:
+        raise InputError("no files were given")
+    return paths
+
+
+def load_chunks(
+    path: Paths,
+    site: Site | str | os.PathLike[str] | None = None,
+    slave: str | None = None,
+    **options: Unpack[Options],
+) -> Chunks:
+    """As `load`, in arrays of bounded size, for what does not fit in memory."""
+    known = site if site is None or isinstance(site, Site) else Site.load(Path(site))
+    files, owner = select(as_paths(path), known, slave)
+    return Chunks(files, Decoder(site=known, slave=owner, **options))
+
+
+def load(
+    path: Paths,
+    site: Site | str | os.PathLike[str] | None = None,
+    slave: str | None = None,
+    **options: Unpack[Options],
+) -> Events:
+    """The events of one Slave's raw file, files or folder, as a NumPy structured array.
+
+    `site` is a site.toml; `options` are those of `Decoder`. Losses and damage raise a `DataWarning`.
+    `pandas.DataFrame(load(...))` keeps the times as 64-bit integers.
+    """
+    whole = bytearray()
+    for events in load_chunks(path, site, slave, **options):
+        whole += events.view(np.uint8).data
+        if len(whole) > MAX_EVENTS * EVENT.itemsize:
+            raise InputError(f"over {MAX_EVENTS} events; select fewer, or use load_chunks")
+    return np.frombuffer(whole, EVENT)

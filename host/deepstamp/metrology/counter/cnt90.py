@@ -1,0 +1,200 @@
+"""Time intervals from a Pendulum CNT-90 or CNT-91, through VISA. See docs/calibration/counter.md."""
+
+import math
+import re
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from decimal import Decimal, InvalidOperation
+from typing import Any, NamedTuple
+
+from ...errors import InputError, missing_extra
+from ...time.scales import NS
+
+_TIMEOUT = 1024
+_QUESTIONABLE = {256: "overflow", _TIMEOUT: "timeout", 16384: "unexpected parameter"}
+_MODELS = re.compile(r"CNT-?9[01]|FCA3[01]0[03]|MCA30", re.IGNORECASE)
+_STATUS = re.compile(r"\+?([0-9]{1,5}) *; *\+?1")
+_SLOPES = {"rising": "POS", "falling": "NEG"}
+_MOST_STRAY_LINES = 20
+_MARGIN_S = 3  # the host must outwait the counter, or the link can hang
+_NO_RESULT = 10**30
+
+
+@dataclass(frozen=True, kw_only=True)
+class Setup:
+    """Pairs are input A, the start, and input B, the stop. `block` readings are fetched at a time."""
+
+    levels_v: tuple[float, float] = (1.0, 1.0)
+    edges: tuple[str, str] = ("rising", "rising")
+    high_impedance: bool = False
+    timeout_s: float = 2.0
+    block: int = 1
+    timestamps: bool = True
+
+    def __post_init__(self) -> None:
+        for wrong, message in (
+            (not all(abs(v) <= 5 for v in self.levels_v), "--level must be from -5 to 5 volts"),
+            (not set(self.edges) <= set(_SLOPES), "--edge must be rising or falling"),
+            (not 0.01 <= self.timeout_s <= 1000, "--timeout must be from 10ms to 1000s"),
+            (not 1 <= self.block <= 10_000, "--block must be from 1 to 10000"),
+        ):
+            if wrong:
+                raise InputError(message)
+
+    def commands(self) -> Iterator[str]:
+        yield from ("*RST", "*CLS", ":CONF:TINT (@1),(@2)")  # CONF resets the inputs, so it comes first
+        yield ":SENS:TINT:AUTO OFF"
+        for n, (level, edge) in enumerate(zip(self.levels_v, self.edges, strict=True), 1):
+            yield from (f":INP{n}:COUP DC", f":INP{n}:IMP {'1E6' if self.high_impedance else 50}")
+            yield from (f":INP{n}:LEV:AUTO 0", f":INP{n}:LEV {level:g}", f":INP{n}:SLOP {_SLOPES[edge]}")
+        yield from (":FORM ASC", f":FORM:TINF {'ON' if self.timestamps else 'OFF'}", ":INIT:CONT OFF")
+        yield from (f":SYST:TOUT:TIME {self.timeout_s:g}", ":SYST:TOUT ON")
+
+
+class Reading(NamedTuple):
+    """`unix_ns` is the stop by the host's clock, and `counter_s` the start by the counter's."""
+
+    unix_ns: int | None
+    interval_ns: Decimal
+    counter_s: Decimal | None
+
+
+class Cnt90:
+    """A counter that is set up and ready. `open_counter` gives one."""
+
+    def __init__(self, link: Any, name: str, setup: Setup, warn: Callable[[str], None]) -> None:
+        self.timeouts = self.discarded = 0
+        self._link, self._name, self._setup, self._warn, self._armed = link, name, setup, warn, 1
+        self.identity = "".join(filter(str.isprintable, self._ask("*IDN?")))[:200]
+        if not _MODELS.search(self.identity):
+            raise InputError(
+                f"{name} is {self.identity!r}, not a CNT-90 or CNT-91; nothing was changed in it"
+            )
+        if not (language := self._ask(":SYST:LANG?")).strip('"').upper().startswith("NAT"):
+            raise InputError(f"{name} is in command mode {language[:20]!r}; set it to native on its panel")
+        for command in setup.commands():
+            self._tell(command)
+            if not re.match(r"\+?0\b", error := self._ask(":SYST:ERR?")):
+                raise InputError(f"{name} refused {command}: {error[:80]}")
+        if status := self._status():
+            raise InputError(f"{name} did not take its set-up as given: {_words(status)}")
+
+    def _talk(self, message: str | None, answered: bool) -> str:
+        import pyvisa
+
+        try:
+            if message:
+                self._link.write(message)
+            return str(self._link.read()).strip() if answered else ""
+        except (pyvisa.Error, OSError) as error:
+            raise InputError(f"{self._name} does not answer: {error}") from None
+
+    def _ask(self, query: str | None) -> str:
+        return self._talk(query, True)
+
+    def _tell(self, command: str) -> None:
+        self._talk(command, False)
+
+    def _status(self) -> int:
+        """Reads and clears the register. No result looks like this answer, so stray lines are passed."""
+        answer = self._ask(":STAT:QUES?;*OPC?")
+        for _ in range(_MOST_STRAY_LINES):
+            if match := _STATUS.fullmatch(answer):
+                return int(match[1])
+            self._warn(f"{self._name} sent {answer[:40]!r} unasked; it is ignored")
+            answer = self._ask(None)
+        raise InputError(f"{self._name} keeps sending data unasked; switch it off and on")
+
+    def read(self, count: int = 1) -> list[Reading]:
+        """`count` readings, or none if the counter timed out or doubts any of them."""
+        self._link.timeout = 1000 * (count * self._setup.timeout_s + _MARGIN_S)
+        if count != self._armed:
+            self._tell(f":ARM:COUN {count}")
+            self._armed = count
+        if count > 1:
+            self._tell(":INIT")
+        answer = self._ask(f":FETC:ARR? {count}" if count > 1 else ":READ?")
+        arrival_ns = time.time_ns()
+        if (status := self._status()) & _TIMEOUT:
+            self.timeouts += 1
+            return []
+        try:
+            if status:
+                raise ValueError(f"it reports {_words(status)}")
+            return self._parse(answer, count, arrival_ns)
+        except ValueError as error:
+            self.discarded += count
+            self._warn(f"{self._name}: discarded {count} readings: {error}")
+            return []
+
+    def _parse(self, answer: str, count: int, arrival_ns: int) -> list[Reading]:
+        cells, width = answer.split(","), 1 + self._setup.timestamps
+        if len(cells) < count * width:
+            raise ValueError(f"it sent {len(cells)} numbers, not {count * width}")
+        if len(cells) > count * width:
+            self._warn(f"{self._name} sent {len(cells)} numbers, not {count * width}; the rest are ignored")
+        try:
+            numbers = [Decimal(cell) for cell in cells[: count * width]]
+        except InvalidOperation:
+            raise ValueError(f"{answer[:40]!r} is not a list of numbers") from None
+        if not all(math.fabs(number) < _NO_RESULT and number.adjusted() > -99 for number in numbers):
+            raise ValueError("it marks a result as missing")
+        values = numbers[::width]
+        if width == 1:
+            return [
+                Reading(arrival_ns if self._setup.block == 1 else None, value * NS, None) for value in values
+            ]
+        starts = numbers[1::2]
+        if starts != sorted(set(starts)):
+            raise ValueError("its timestamps do not rise")
+        last_stop = starts[-1] + values[-1]
+        return [
+            Reading(arrival_ns - round((last_stop - start - value) * NS), value * NS, start)
+            for value, start in zip(values, starts, strict=True)
+        ]
+
+    def readings(
+        self, count: int | None = None, max_failures: int = 30, over: Callable[[], bool] = bool
+    ) -> Iterator[Reading]:
+        """Until `count` or `over()`. `max_failures` empty reads in a row are an error, unless it is 0."""
+        done = failures = 0
+        while (count is None or done < count) and not over():
+            block = self.read(min(self._setup.block, count - done) if count else self._setup.block)
+            yield from block
+            done, failures = done + len(block), 0 if block else failures + 1
+            if failures and failures == max_failures:
+                raise InputError(
+                    f"{self._name} gave no result {failures} times in a row; check the cables, --level and "
+                    "--timeout, or for rare triggers give --max-failures 0"
+                )
+
+
+def _words(status: int) -> str:
+    return ", ".join(word for bit, word in _QUESTIONABLE.items() if status & bit) or f"status {status}"
+
+
+@contextmanager
+def open_counter(
+    resource: str, setup: Setup, warn: Callable[[str], None], library: str = ""
+) -> Iterator[Cnt90]:
+    """Resets the counter at a VISA resource and sets it up. A fault of the link raises `InputError`."""
+    try:
+        import pyvisa
+    except ImportError:
+        raise missing_extra("counter", "counter") from None
+    try:
+        link: Any = pyvisa.ResourceManager(library).open_resource(resource)
+        link.read_termination = link.write_termination = "\n"
+        link.encoding, link.timeout = "latin-1", 1000 * _MARGIN_S
+    except Exception as error:  # each VISA library has errors of its own, plain Exception among them
+        raise InputError(
+            f"{resource}: cannot open it: {' '.join(str(error).split())[:200]}; give a log's file, or a "
+            "VISA name as in USB0::0x14EB::0x0091::SERIAL::INSTR"
+        ) from None
+    try:
+        yield Cnt90(link, resource, setup, warn)
+    finally:
+        with suppress(pyvisa.Error, OSError):
+            link.close()

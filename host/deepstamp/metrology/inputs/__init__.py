@@ -1,0 +1,1 @@
+"""Readers of the files that receivers, counters and other laboratories write."""

@@ -1,0 +1,172 @@
+"""CGGTTS files, versions 01, 02 and 2E: a clock against satellite time, track by track."""
+
+import math
+import re
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ...errors import InputError
+from ...files import read_text
+
+MAX_BYTES = 256 << 20
+MJD_OF_1970 = 40587
+COMBINED = 99  # the satellite number of a track that combines all in view
+
+TRACK = np.dtype(
+    [
+        ("start_unix_s", np.int64),
+        ("system", "U1"),
+        ("satellite", np.int16),
+        ("code", "U3"),
+        ("length_s", np.int16),
+        ("elevation_deg", np.float64),
+        ("refsys_ns", np.float64),  # the local clock minus the system's time, at the track's middle
+        ("dsg_ns", np.float64),
+        ("msio_ns", np.float64),
+    ]
+)
+Tracks = NDArray[np.void]
+
+_FIRST_LINE = re.compile(r"^[ \t\ufeff]*C?GGTTS\b.*VERSION *= *(\w+)\s*$", re.MULTILINE)
+_VERSIONS = ("01", "02", "2E")
+_ALIASES = {"PRN": "SAT", "REFGPS": "REFSYS", "SRGPS": "SRSYS"}
+_WIDTHS = {"MJD": 5, "STTIME": 6, "TRKL": 4, "ELV": 3, "REFSYS": 11, "DSG": 4, "MSIO": 4}
+_NEEDED = ("SAT", "MJD", "STTIME", "TRKL", "ELV", "REFSYS", "CK")
+_SATELLITE = re.compile(r"([A-Z]?)([0-9]{1,3})")
+_NUMBER = re.compile(r"[+-]?[0-9]+")
+_SECOND = 10**10  # in REFSYS's unit
+_MJDS = range(44244, 99999)  # from the start of GPS time
+
+
+@dataclass(frozen=True)
+class Cggtts:
+    """One file. A missing elevation, DSG or MSIO is NaN; a track without REFSYS is left out.
+
+    The delays in `header` are already applied to the tracks.
+    """
+
+    path: Path
+    version: str
+    header: dict[str, str]
+    tracks: Tracks
+    damaged: int
+    warnings: tuple[str, ...]
+
+    @property
+    def delays(self) -> dict[str, str]:
+        return {key: " ".join(value.split()) for key, value in self.header.items() if key.endswith(" DLY")}
+
+    @property
+    def antenna_delay_applied(self) -> bool:
+        """Whether any delay on the way from the antenna has been taken out of the tracks."""
+        lists = (value.split("CAL_ID")[0] for key, value in self.delays.items() if key != "REF DLY")
+        return any(float(ns) for text in lists for ns in re.findall(r"([0-9]+\.?[0-9]*) *ns", text))
+
+
+def is_cggtts(head: str) -> bool:
+    return _FIRST_LINE.search(head) is not None
+
+
+def read_cggtts(path: Path | str) -> Cggtts:
+    """Tracks that fail their checksum are dropped and counted. A wrong header checksum only warns."""
+    return parse_cggtts(read_text(Path(path), MAX_BYTES), Path(path))
+
+
+def parse_cggtts(text: str, path: Path) -> Cggtts:
+    """Several days joined into one text are read too, if they come from one laboratory."""
+    lines = text.rstrip("\x1a").split("\n")
+    starts = [(n, match[1]) for n, line in enumerate(lines) if (match := _FIRST_LINE.match(line))]
+    if not starts:
+        raise InputError(f"{path}: not a CGGTTS file: no line reads CGGTTS ... VERSION = 01, 02 or 2E")
+    rows, damaged, warnings, headers = [], [], [], []
+    for (start, version), (stop, _) in zip(starts, [*starts[1:], (len(lines), "")], strict=True):
+        if version.upper() not in _VERSIONS:
+            raise InputError(f"{path}, line {start + 1}: CGGTTS version {version} is not 01, 02 or 2E")
+        title = next((n for n in range(start, stop) if lines[n].split()[:1] in (["SAT"], ["PRN"])), None)
+        if title is None:
+            raise InputError(f"{path}: the header has no line of titles (SAT CL MJD ...); is the file cut?")
+        titles = [_ALIASES.get(word, word) for word in lines[title].split()]
+        if missing := [name for name in _NEEDED if name not in titles]:
+            raise InputError(f"{path}, line {title + 1}: the titles lack {', '.join(missing)}")
+        titles = titles[: titles.index("CK")]
+        headers.append(_header(lines[start:title]))
+        warnings += _check_header(lines[start:title], path)
+        for number in range(title + 1, stop):
+            if lines[number].strip() and "hhmmss" not in lines[number]:
+                try:
+                    rows.append(_track(lines[number], titles))
+                except (ValueError, KeyError):
+                    damaged.append(number + 1)
+    if any(header.get("LAB") != headers[0].get("LAB") for header in headers):
+        raise InputError(f"{path} joins the files of several laboratories; give each side its own")
+    tracks = np.array(rows, TRACK)
+    if damaged and not rows:
+        raise InputError(
+            f"{path}, line {damaged[0]}: no track passes its checksum; use the file as the receiver wrote it"
+        )
+    if damaged:
+        warnings.append(f"{path}: dropped {len(damaged)} damaged tracks, the first on line {damaged[0]}")
+    if (empty := np.isnan(tracks["refsys_ns"])).any():
+        warnings.append(f"{path}: dropped {empty.sum()} tracks that have no REFSYS")
+    return Cggtts(path, starts[0][1].upper(), headers[0], tracks[~empty], len(damaged), tuple(warnings))
+
+
+def _checksum(text: str) -> str:
+    return f"{sum(text.encode(errors='replace')) % 256:02X}"
+
+
+def _header(lines: list[str]) -> dict[str, str]:
+    header: dict[str, str] = {}
+    for key, equals, value in (map(str.strip, line.partition("=")) for line in lines[1:]):
+        if equals:
+            header[key] = f"{header[key]}, {value}" if key in header else value
+    return header
+
+
+def _check_header(lines: list[str], path: Path) -> list[str]:
+    before, key, stated = "".join(lines).lstrip("\ufeff").rpartition("CKSUM = ")
+    if not key:
+        return [f"{path}: the header has no checksum"]
+    if (computed := _checksum(before + key)) != stated.strip().upper():
+        return [f"{path}: the header's checksum is {stated.strip()[:8]}, but its text gives {computed}"]
+    return []
+
+
+def _field(cells: dict[str, str], name: str) -> float:
+    """NaN for asterisks, and for nines that fill the field."""
+    text, width = cells.get(name, "*"), _WIDTHS[name]
+    if "*" in text or (len(text) == width and not text[1:].strip("9") and text[0] in "+-9"):
+        return math.nan
+    if len(text) > width or not _NUMBER.fullmatch(text):
+        raise ValueError
+    return int(text)
+
+
+def _track(line: str, titles: list[str]) -> tuple[object, ...]:
+    *words, rest = line.split(None, len(titles))
+    if _checksum(line[: len(line) - len(rest)]) != rest[:2].upper():
+        raise ValueError
+    cells = dict(zip(titles, words, strict=True))
+    mjd, hhmmss, length = (int(_field(cells, name)) for name in ("MJD", "STTIME", "TRKL"))
+    hours, minutes, seconds = hhmmss // 10000, hhmmss // 100 % 100, hhmmss % 100
+    satellite, code = _SATELLITE.fullmatch(cells["SAT"]), cells.get("FRC", "L1C")
+    on_the_clock = 0 <= hours < 24 and minutes < 60 and seconds < 60
+    if not (satellite and on_the_clock and mjd in _MJDS and length > 0 and len(code) <= 3):
+        raise ValueError
+    system, number = satellite[1] or "G", int(satellite[2])
+    if not satellite[1] and number > 100:  # version 02 has no letters, and adds 100 for GLONASS
+        system, number = "R", number - 100
+    return (
+        (mjd - MJD_OF_1970) * 86400 + hours * 3600 + minutes * 60 + seconds,
+        system,
+        number,
+        code,
+        length,
+        math.nan if number == COMBINED else _field(cells, "ELV") / 10,
+        ((_field(cells, "REFSYS") + _SECOND // 2) % _SECOND - _SECOND // 2) / 10,
+        _field(cells, "DSG") / 10,
+        _field(cells, "MSIO") / 10,
+    )

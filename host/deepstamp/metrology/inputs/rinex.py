@@ -1,0 +1,83 @@
+"""RINEX headers, and the clocks in a RINEX clock file."""
+
+import math
+import re
+from datetime import datetime, timedelta
+from pathlib import Path
+
+import numpy as np
+
+from ...errors import InputError
+from ...time.scales import GPS_ZERO_UNIX_S, NS
+from ..series import ClockSeries, assemble, gps_from_unix_s
+
+PRODUCT_SCALE = "the time scale of the clock product"
+_END = "END OF HEADER"
+_GPS_ZERO = datetime(1980, 1, 6)
+_BEHIND_GPS_S = {"GPS": 0, "GAL": 0, "QZS": 0, "BDT": 14, "BDS": 14, "TAI": -19}
+_VALUE = re.compile(r"[+-]?[0-9]*\.[0-9]+[EeDd][+-][0-9]{2}")
+
+
+def first_line(text: str) -> str:
+    return text.lstrip("\n")[:200].partition("\n")[0]
+
+
+def is_clock_file(text: str) -> bool:
+    return re.match(r" *[0-9.]+ +C\w*.*RINEX VERSION / TYPE", first_line(text)) is not None
+
+
+def header_field(text: str, label: str) -> str:
+    """The text before the first header line's `label`, or nothing."""
+    match = re.search(rf"^(.{{60,65}}){re.escape(label)} *$", text[: text.find(_END)], re.MULTILINE)
+    return match[1] if match else ""
+
+
+def product_scale(text: str) -> str:
+    return f"{PRODUCT_SCALE} {header_field(text, 'ANALYSIS CENTER')[:3]}".strip()
+
+
+def epoch_ns(words: list[str]) -> int:
+    """Nanoseconds since 1980-01-06, from year, month, day, hour, minute and second."""
+    year, month, day, hour, minute = map(int, words[:5])
+    if not (1980 <= year < 2100 and 0 <= float(words[5]) < 61):
+        raise ValueError
+    whole = (datetime(year, month, day, hour, minute) - _GPS_ZERO) // timedelta(seconds=1)
+    return whole * NS + round(float(words[5]) * NS)
+
+
+def parse_clock(text: str, path: Path, name: str | None) -> ClockSeries:
+    """The station or satellite `name`, which may be left out if the file has one station."""
+    lines = text.split("\n")
+    end = next((n for n, line in enumerate(lines) if line.rstrip().endswith(_END)), None)
+    if end is None:
+        raise InputError(f"{path}: found no {_END}; is the file cut?")
+    records = [(n, line) for n, line in enumerate(lines[end:], end + 1) if line.startswith(("AR ", "AS "))]
+    names = [line[3:].lstrip().partition(" ")[0].upper() for _, line in records]
+    stations = sorted({word for word, (_, line) in zip(names, records, strict=True) if line[1] == "R"})
+    wanted = {word for word in set(names) if name.upper() in (word, word[:4])} if name else set(stations)
+    if len(wanted) != 1:
+        listed = ", ".join(stations[:8]) + ", ..." * (len(stations) > 8) or "no station"
+        cause = f"has no single clock named {name}" if name else f"has {len(stations)} stations"
+        raise InputError(f"{path} {cause}; name one with --station: it has {listed}")
+
+    times, values = [], []
+    for (number, line), word in zip(records, names, strict=True):
+        if word in wanted:
+            try:
+                words = line.split(None, 9)
+                numbers = [float(each.upper().replace("D", "E")) for each in _VALUE.findall(words[9])]
+                if len(numbers) != min(int(words[8]), 2) or abs(numbers[0]) > 1000:
+                    raise ValueError
+                times.append(epoch_ns(words[2:8]))
+                values.append([*numbers, math.nan][:2])
+            except (ValueError, IndexError, OverflowError):
+                raise InputError(f"{path}, line {number}: this clock record is cut or damaged") from None
+    gps_ns, system = np.array(times, np.int64), header_field(text, "TIME SYSTEM ID").strip() or "GPS"
+    if system == "UTC":
+        gps_ns = gps_from_unix_s(gps_ns // NS + GPS_ZERO_UNIX_S) + gps_ns % NS
+    elif system in _BEHIND_GPS_S:
+        gps_ns += _BEHIND_GPS_S[system] * NS
+    else:
+        raise InputError(f"{path}: its epochs are in the time system {system}; give a file in GPS time")
+    offset_ns, sigma_ns = np.array(values).T * NS
+    return assemble(f"{path} ({wanted.pop()})", gps_ns, offset_ns, sigma_ns, reference=product_scale(text))

@@ -1,0 +1,229 @@
+"""Opens whatever `stability` is given: columns of readings, a clock series, or a Slave's raw stream."""
+
+import math
+import re
+import tempfile
+from dataclasses import dataclass, replace
+from decimal import Decimal, InvalidOperation
+from pathlib import Path
+
+import numpy as np
+
+from ...decode.from_files import select
+from ...errors import InputError
+from ...files import STDIO, read_chunks, wide_encoding
+from ...stats.robust import Floats, Integers
+from ...stream.frame_scan import Frame, FrameScanner
+from ...tables import Kind, Table, read_headerless, read_table
+from ...tables.lines import peek
+from ...tables.rows import names_in
+from ...time.scales import NS
+from ..allan import Samples, on_grid
+from ..clocks import HEAD, Paths, files_in, is_clock, listed, read_clock
+from ..series import ClockSeries
+from .slave_phase import slave_samples
+from .tracks import ANY_TRACK, Selection
+
+DATA = ("phase", "frequency")
+UNITS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9, "ps": 1e-12}
+TIME_UNITS = {"d": 86400.0, **UNITS}
+_RECORD = re.compile(r"#@[0-9A] [-0-9]{7} [0-9]{10} ")
+_OFF_GRID = 0.25  # of a step
+_SCHEDULE_S, _LONG_STEP_S = 960.0, 1680.0
+
+
+@dataclass(frozen=True, kw_only=True)
+class Layout:
+    """What a file of bare readings holds; docs/stability.md describes each option."""
+
+    data: str | None = None
+    tau0_s: float | None = None
+    unit: str | None = None
+    nominal_hz: float | None = None
+    column: str | None = None
+    time_column: str | None = None
+    time_unit: str | None = None
+
+    def __post_init__(self) -> None:
+        for option, value, choices in (
+            ("--data", self.data, DATA),
+            ("--unit", self.unit, UNITS),
+            ("--time-unit", self.time_unit, TIME_UNITS),
+        ):
+            if value not in (None, *choices):
+                raise InputError(f"{option} is {value}; choose from {', '.join(choices)}")
+        for option, number in (("--tau0", self.tau0_s), ("--nominal-hz", self.nominal_hz)):
+            if number is not None and not 0 < number < 1e18:
+                raise InputError(f"{option} is {number:g}; it must be above 0")
+        if (self.unit and self.data == "frequency") or (self.nominal_hz and self.data != "frequency"):
+            raise InputError("--unit is for --data phase, and --nominal-hz for --data frequency")
+        if self.time_column and not self.column:
+            raise InputError("--time-column needs --column, the name of the readings")
+
+
+def read_samples(
+    paths: Paths,
+    layout: Layout,
+    *,
+    selection: Selection = ANY_TRACK,
+    station: str | None = None,
+    slave: str | None = None,
+    use_bias: bool = True,
+) -> Samples:
+    """The kind of file is known by its content. Only bare readings need `layout.data`."""
+    named = listed(paths)
+    if named == [STDIO] or (len(named) == 1 and named[0].is_fifo()):  # it is read more than once
+        with tempfile.TemporaryDirectory() as folder:
+            with open(copy := Path(folder, "input"), "wb") as file:
+                file.writelines(read_chunks(named[0]))
+            try:
+                return read_samples(copy, layout, selection=selection, station=station, use_bias=use_bias)
+            except InputError as error:
+                raise InputError(str(error).replace(str(copy), "the piped input")) from None
+    files = files_in(named)
+    kinds = {"raw"} if any(".raw" in path.suffixes for path in files) else set(map(_kind, files))
+    if "raw" in kinds:
+        samples = slave_samples(select(named, None, slave)[0], use_bias)
+    elif "clock" in kinds and not layout.column:
+        samples = from_series(read_clock(named, selection, station=station))
+    elif len(files) == 1:
+        return _from_readings(files[0], layout)
+    else:
+        raise InputError(f"{named[0]}: give one file of readings, or a Slave's or a receiver's files")
+    other_step = not math.isclose(layout.tau0_s or samples.tau0_s, samples.tau0_s)
+    if layout.data == "frequency" or layout.unit or other_step:
+        raise InputError(
+            f"{named[0]} holds phase in its own unit, {samples.tau0_s:g} s apart; "
+            "leave out --data, --unit and --tau0"
+        )
+    return samples
+
+
+def _kind(path: Path) -> str:
+    head = peek(read_chunks(path), HEAD)[0][:HEAD]
+    text = head.decode(wide_encoding(head) or "utf-8-sig", "replace").replace("\r", "\n")
+    if _RECORD.search(text) or any(isinstance(part, Frame) for part in FrameScanner().feed(head)):
+        return "raw"
+    return "clock" if is_clock(text) else "readings"
+
+
+def from_series(series: ClockSeries) -> Samples:
+    """On the grid of its usual step. The CGGTTS schedule's long step counts as two, with a hole."""
+    if len(series) < 4:
+        raise InputError(f"{series.name} has {len(series)} epochs; that is too few for a deviation")
+    t, notes = series.seconds, list(series.warnings)
+    if series.scheduled or (series.step_s == _SCHEDULE_S and (np.diff(t) % _SCHEDULE_S).any()):
+        tau0_s = _SCHEDULE_S
+        places = np.append(0, np.cumsum(np.maximum(np.round(np.diff(t) / tau0_s), 1))).astype(np.int64)
+        notes.append(
+            f"the schedule's daily step of {_LONG_STEP_S:g} s is taken as two steps, with a hole between"
+        )
+    else:
+        tau0_s = round(series.step_s, 2) or series.step_s
+        places = _places(t, tau0_s, series.name, None)
+    # With the mean frequency gone, an epoch that is moved to the grid brings no phase error with it.
+    phase_ns = series.offset_ns - np.polynomial.Polynomial.fit(t, series.offset_ns, 1)(t)
+    phase_s = on_grid(places, phase_ns / NS, series.name)
+    return Samples(phase_s, tau0_s, sign=f"the clock minus {series.reference}", notes=tuple(notes))
+
+
+def _places(t: Floats, tau0_s: float, name: str, lines: Integers | None) -> Integers:
+    steps = np.diff(t) / tau0_s
+    if (wrong := (np.abs(steps - np.round(steps)) > _OFF_GRID) | (steps < 0.5) | (steps > 1e12)).any():
+        row = int(wrong.argmax())
+        raise InputError(
+            f"{name}, {f'epoch {row + 2}' if lines is None else f'line {lines[row + 1]}'}: it comes "
+            f"{t[row + 1] - t[row]:g} s after the one before; times must rise by whole steps of {tau0_s:g} s"
+            + "; if these are not the times, give --column and --time-column"
+            * (lines is not None)
+        )
+    return np.append(0, np.cumsum(np.round(steps))).astype(np.int64)
+
+
+def _table(path: Path, layout: Layout, kind: Kind) -> Table:
+    """`value`, `line` and perhaps `time`."""
+    if layout.column:
+        given = {"value": layout.column, "time": layout.time_column}
+        roles = {role: names_in(name.replace('"', ""), "\x1f")[0] for role, name in given.items() if name}
+        table = read_table(path, dict.fromkeys(roles.values(), kind))
+    else:
+        first, second = "a time or a reading", "a reading"
+        try:
+            table = read_headerless(path, {first: kind, second: kind})
+        except InputError as error:
+            hint = "; name the readings with --column" * ("columns; expected" in str(error))
+            raise InputError(f"{error}{hint}") from None
+        roles = {"time": first, "value": second} if second in table else {"value": first}
+    return {role: table[name] for role, name in roles.items()} | {"line": table["line"]}
+
+
+def _centred(path: Path, layout: Layout, values: Floats) -> Floats:
+    """Less the first reading. Where a float cannot hold the noise beside the value, from the text itself."""
+    known = ~np.isnan(values)
+    first = values[known][0]
+    if np.diff(values[known]).std() > 1e5 * np.spacing(abs(first)):
+        return np.asarray(values - first)
+    try:
+        exact = [Decimal(cell.replace(",", ".")) for cell in _table(path, layout, Kind.TEXT)["value"][known]]
+    except (InvalidOperation, IndexError):
+        raise InputError(
+            f"{path}: these readings need all their digits; save them as plain decimals"
+        ) from None
+    centred = values.copy()
+    centred[known] = [float(each - exact[0]) for each in exact]
+    return centred
+
+
+def _timed(path: Path, layout: Layout, table: Table) -> tuple[Integers, float]:
+    """Each reading's place on the grid, and the step."""
+    t = table["time"]
+    if not (np.abs(t) < 1e30).all() or (step := float(np.quantile(np.diff(t), 0.5, method="lower"))) <= 0:
+        raise InputError(
+            f"{path}: of two columns the first must be a rising time; "
+            "or name them with --column and --time-column"
+        )
+    if not layout.time_unit and ((40_000 < t[0] < 100_000 and step <= 5) or t[0] > 1e11):
+        raise InputError(
+            f"{path}: its times, such as {t[0]:.0f}, may not be seconds; give --time-unit (d for MJD)"
+        )
+    unit = TIME_UNITS[layout.time_unit or "s"]
+    steps = np.diff(t)
+    single = float(steps[np.abs(steps - step) < step / 2].mean()) * unit
+    tau0_s = layout.tau0_s or float(f"{single:.5g}")
+    return _places((t - t[0]) * unit, tau0_s, str(path), table["line"]), tau0_s
+
+
+def _from_readings(path: Path, layout: Layout) -> Samples:
+    if not layout.data:
+        raise InputError(f"{path} does not say what it holds; give --data phase or --data frequency")
+    table, notes = _table(path, layout, Kind.FLOAT_OR_NAN), []
+    readings = table["value"][~np.isnan(table["value"])]
+    if len(readings) < 3:
+        raise InputError(f"{path} has {len(readings)} readings; that is too few for a deviation")
+    if (huge := np.abs(table["value"]) > 1e30).any():
+        raise InputError(
+            f"{path}, line {table['line'][huge][0]}: a counter's mark for no result; write nan there"
+        )
+    values, tau0_s = _centred(path, layout, table["value"]), layout.tau0_s or 1.0
+    if "time" in table:
+        places, tau0_s = _timed(path, layout, table)
+        values = on_grid(places, values, str(path))
+    elif len(skips := np.flatnonzero(np.diff(table["line"]) > 1)):
+        notes.append(
+            f"line {table['line'][skips[0]] + 1} has no reading, and such lines are passed over; "
+            "if one is a missing reading, write nan there"
+        )
+    if layout.data == "phase":
+        phase_s = values * UNITS[layout.unit or "s"]
+        if np.median(np.abs(np.diff(phase_s[~np.isnan(phase_s)]))) > 0.01 * tau0_s:
+            notes.append("no clock's phase moves this fast; check --data, --unit and the column")
+        return Samples(phase_s, tau0_s, notes=tuple(notes))
+    # Readings are the frequency itself, or a beat: its small difference from the nominal one.
+    ratio = abs(float(np.median(readings))) / (layout.nominal_hz or math.inf)
+    if ratio > 0.01 and abs(ratio - 1) > 0.01:
+        raise InputError(f"{path}: its readings, such as {readings[0]:g}, are not near --nominal-hz")
+    fractional = bool(layout.nominal_hz or np.abs(readings).max() < 0.01)
+    if not fractional:
+        notes.append("these are no fractions, so the deviation is in their unit; --nominal-hz makes it one")
+    samples = Samples.of_frequency(values / (layout.nominal_hz or 1), tau0_s)
+    return replace(samples, fractional=fractional, notes=tuple(notes))

@@ -1,0 +1,134 @@
+"""One receiver's CGGTTS tracks over many days, and the choice among them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...errors import InputError
+from ...stats.robust import agreeing, group_means
+from ..series import GPS, ClockSeries, gps_from_unix_s, utc_of
+from .cggtts import Cggtts, Tracks
+
+SYSTEMS = {"G": GPS, "E": "Galileo time", "C": "BeiDou time", "R": "GLONASS time", "J": "QZSS time"}
+_PREFERRED = ("L3P", "L3E", "L3B", "L1C", "E1", "B1i", "L1P")  # ionosphere-free first
+_KEY = ["start_unix_s", "system", "satellite", "code"]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Selection:
+    """Which tracks to use. A constellation or code left out is the best one present.
+
+    A track must be strictly above `min_elevation_deg`, and fails a limit on a field that it lacks.
+    """
+
+    constellation: str | None = None
+    code: str | None = None
+    min_elevation_deg: float | None = None
+    min_length_s: float | None = None
+    max_dsg_ns: float | None = None
+
+    def __post_init__(self) -> None:
+        if self.constellation not in (None, *SYSTEMS):
+            raise InputError(f"--constellation is {self.constellation}; choose from {', '.join(SYSTEMS)}")
+        if self.min_elevation_deg is not None and not 0 <= self.min_elevation_deg < 90:
+            raise InputError(f"--min-elevation is {self.min_elevation_deg:g}; it must be 0 to 90 degrees")
+
+
+ANY_TRACK = Selection()
+Signal = tuple[str, str]  # constellation and code
+
+
+@dataclass(frozen=True)
+class Station:
+    """The tracks of one receiver, in time order, each once."""
+
+    name: str
+    tracks: Tracks
+    antenna_delay_applied: bool
+    warnings: tuple[str, ...]
+
+    @classmethod
+    def of(cls, files: Sequence[Cggtts], name: str) -> "Station":
+        warnings = [text for file in files for text in file.warnings]
+        first = files[0]
+        systems: dict[str, Cggtts] = {}
+        for file in files:
+            if file.header.get("LAB") != first.header.get("LAB"):
+                raise InputError(
+                    f"{first.path} and {file.path} come from different laboratories; "
+                    "give each receiver its own folder or list of files"
+                )
+            before = systems.get(key := "".join(np.unique(file.tracks["system"])), file)
+            if (before.delays, before.header.get("REF")) != (file.delays, file.header.get("REF")):
+                warnings.append(f"the delays or the reference clock change from {before.path} to {file.path}")
+            systems[key] = file
+        tracks = np.concatenate([file.tracks for file in files])
+        if not len(tracks):
+            raise InputError(f"{name}: there are no tracks after the header")
+        tracks = tracks[np.lexsort([tracks[field] for field in reversed(_KEY)])]
+        again = np.flatnonzero(tracks[_KEY][1:] == tracks[_KEY][:-1])
+        if len(clash := again[tracks["refsys_ns"][again] != tracks["refsys_ns"][again + 1]]):
+            track = tracks[clash[0]]
+            raise InputError(
+                f"{name} has two different tracks of {track['system']}{track['satellite']:02} at "
+                f"{utc_of(int(gps_from_unix_s(track['start_unix_s'])))}; give the files of one receiver only"
+            )
+        applied = any(file.antenna_delay_applied for file in files)
+        return cls(name, np.delete(tracks, again), applied, tuple(warnings))
+
+    def signals(self, selection: Selection = ANY_TRACK) -> list[Signal]:
+        """Those that `selection` allows, best first."""
+        present: list[Signal] = sorted(set(self.tracks[["system", "code"]].tolist()))
+        allowed = [
+            (system, code)
+            for system, code in present
+            if selection.constellation in (None, system) and (selection.code or code).upper() == code.upper()
+        ]
+        if not allowed:
+            wanted = " ".join(filter(None, (selection.constellation, selection.code)))
+            raise InputError(f"{self.name} has no tracks of {wanted}; it has {describe(present)}")
+        systems, codes = [*SYSTEMS, *(s for s, _ in present)], [*_PREFERRED, *(c for _, c in present)]
+        return sorted(allowed, key=lambda signal: (systems.index(signal[0]), codes.index(signal[1])))
+
+    def select(self, signal: Signal, selection: Selection) -> Tracks:
+        tracks: Tracks = self.tracks[
+            (self.tracks["system"] == signal[0]) & (self.tracks["code"] == signal[1])
+        ]
+        for option, limit, field, passes in (
+            ("--min-elevation", selection.min_elevation_deg, "elevation_deg", np.greater),
+            ("--min-track", selection.min_length_s, "length_s", np.greater_equal),
+            ("--max-dsg", selection.max_dsg_ns, "dsg_ns", np.less_equal),
+        ):
+            if limit is not None and not len(tracks := tracks[passes(tracks[field], limit)]):
+                raise InputError(f"{self.name}: no track passes {option}; loosen it or leave it out")
+        return tracks
+
+    def series(self, signal: Signal, selection: Selection, mad_limit: float | None) -> ClockSeries:
+        """The mean of all satellites in view at each epoch."""
+        tracks = self.select(signal, selection)
+        if mad_limit is not None:
+            tracks = tracks[agreeing(tracks["start_unix_s"], tracks["refsys_ns"], mad_limit)]
+        starts, means, errors, counts = group_means(tracks["start_unix_s"], tracks["refsys_ns"])
+        # A short track's middle comes early, and the mean of a drifting clock belongs to the mean middle.
+        _, lengths_s, _, _ = group_means(tracks["start_unix_s"], tracks["length_s"].astype(float))
+        longest_s = np.maximum.reduceat(tracks["length_s"], np.cumsum(counts) - counts).astype(np.int64)
+        start_ns = gps_from_unix_s(starts)
+        middle_ns = start_ns + np.round(lengths_s * 500).astype(np.int64) * 10**6
+        if (np.diff(middle_ns) <= 0).any():
+            raise InputError(f"{self.name}: its epochs overlap; give files that follow one schedule")
+        return ClockSeries(
+            middle_ns,
+            means,
+            errors,
+            name=f"{self.name} ({describe([signal])})",
+            reference=SYSTEMS.get(signal[0], f"the time of system {signal[0]}"),
+            known_gps_ns=start_ns + longest_s * 10**9,
+            scheduled=True,
+            antenna_delay_applied=self.antenna_delay_applied,
+            warnings=self.warnings,
+        )
+
+
+def describe(signals: Sequence[Signal]) -> str:
+    return ", ".join(f"{system} {code}" for system, code in signals)

@@ -1,0 +1,1 @@
+"""Recorded files, as one ordered stream of bytes."""

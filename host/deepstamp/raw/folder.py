@@ -1,0 +1,124 @@
+"""The layout of a folder that `record` writes, for its writer and its readers. See docs/recording.md."""
+
+import json
+import re
+from collections.abc import Iterator
+from contextlib import suppress
+from datetime import UTC, datetime, timedelta
+from enum import StrEnum
+from itertools import chain
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+from ..errors import InputError
+from ..files import read_chunks
+from ..formats import arrivals
+from ..version import __version__
+
+if TYPE_CHECKING:
+    from ..time.scales import Nanoseconds
+
+VERSION = 1
+MASTER = "master"
+LOCK = ".record.lock"
+RAW = ".raw"
+CONTROL = ".control"  # in place of RAW, for what an Ethernet Slave sends on its serial port
+_GAP = ".gap"
+_NOTE = "recording "
+_MAX_NAME_BYTES = 128
+_MAX_LINE_BYTES = 1 << 14
+_STAMP = re.compile(rf"\.([0-9]{{8}}T[0-9]{{6}}\.[0-9]{{3}}Z)({re.escape(_GAP)})?(\.\w+){{1,2}}$")
+_UNIX_ZERO = datetime(1970, 1, 1, tzinfo=UTC)
+_MS = timedelta(milliseconds=1)
+
+
+class Cause(StrEnum):
+    START = "start"  # the recorder was not running
+    DISCONNECTED = "disconnected"
+    OVERRUN = "overrun"  # the disk was too slow
+
+
+class Gap(NamedTuple):
+    """A break in a stream. It began at `from_unix_ns` on the host's clock; None is unknown."""
+
+    cause: Cause
+    from_unix_ns: int | None = None
+    dropped_bytes: int | None = None
+
+
+def check_name(name: str) -> None:
+    """A board's name becomes a folder's, and must be no more than that."""
+    plain = re.fullmatch(r"\w([\w .+-]*[\w+-])?", name) and len(name.encode()) <= _MAX_NAME_BYTES
+    if not plain:
+        raise InputError(
+            f"{name!r} cannot name a folder; use at most {_MAX_NAME_BYTES} letters, digits, spaces and _.+-, "
+            "and begin with a letter or a digit"
+        )
+    if name != MASTER and name.casefold().split(".")[0] == MASTER:
+        raise InputError(f"the files of {name!r} would pass for the Master's; rename that Slave")
+
+
+def file_name(name: str, unix_ms: int, after_gap: bool, suffix: str = RAW) -> str:
+    stamp = f"{_UNIX_ZERO + unix_ms * _MS:%Y%m%dT%H%M%S}.{unix_ms % 1000:03}Z"
+    return f"{name}.{stamp}{_GAP * after_gap}{suffix}"
+
+
+def stamp_ms(path: Path) -> int | None:
+    """The time in a recorded file's name, which rises from each file of a board to the next."""
+    with suppress(ValueError):
+        if match := _STAMP.search(path.name):
+            return (datetime.strptime(match[1], "%Y%m%dT%H%M%S.%f%z") - _UNIX_ZERO) // _MS
+    return None
+
+
+def board_name(path: Path) -> str | None:
+    """The board in a recorded file's name."""
+    match = _STAMP.search(path.name)
+    return path.name[: match.start()] if match else None
+
+
+def follows_gap(raw: Path) -> bool:
+    """Whether bytes may be missing before this file, which must then not be joined to the one before."""
+    match = _STAMP.search(raw.name)
+    return bool(match and match[2])
+
+
+def note(port: str, baud: int, gap: Gap | None) -> str:
+    """The comment at the head of an arrivals file."""
+    fields = {"port": port, "baud": baud, "gap": gap._asdict() if gap else None, "deepstamp": __version__}
+    return _NOTE + json.dumps({"version": VERSION, **fields})
+
+
+def read_arrivals(path: Path) -> tuple["Nanoseconds", "Nanoseconds"]:
+    """The byte counts and the times of an arrivals file, without the row that a crash may have cut."""
+    import numpy as np
+
+    from ..tables.text import parse_table
+
+    def whole_lines() -> Iterator[bytes]:
+        rest = b""
+        for chunk in read_chunks(path):
+            text, nul, _ = (rest + chunk).partition(b"\0")
+            end = len(text) if len(text) - text.rfind(b"\n") > _MAX_LINE_BYTES else text.rfind(b"\n") + 1
+            yield text[:end]
+            rest = text[end:]
+            if nul:
+                return
+
+    lines = filter(None, whole_lines())
+    first = next(lines, b"")
+    if first.count(b"\n") < 3 and all(line.startswith(b"#") for line in first.splitlines()):
+        return np.empty(0, np.int64), np.empty(0, np.int64)  # cut within its head
+    tables = list(parse_table(path, chain([first], lines), arrivals.COLUMNS))
+    counts, times = (np.concatenate([table[name] for table in tables]) for name in arrivals.COLUMNS)
+    return counts, times
+
+
+def read_note(raw: Path) -> dict[str, Any] | None:
+    """The fields of `note` for a recorded file, if they are there and of this version."""
+    with suppress(OSError, ValueError), open(arrivals.path_for(raw), "rb") as file:
+        file.readline(_MAX_LINE_BYTES)
+        fields = json.loads(file.readline(_MAX_LINE_BYTES).decode().removeprefix(f"# {_NOTE}"))
+        if isinstance(fields, dict) and fields.get("version") == VERSION:
+            return fields
+    return None

@@ -1,0 +1,130 @@
+"""One file of a Slave's stream, however it was saved, as the bytes that the Slave sent."""
+
+import codecs
+import re
+from collections.abc import Iterator
+from itertools import chain
+from pathlib import Path
+
+from ..errors import InputError
+from ..files import CHUNK_BYTES, STDIO, is_compressed, read_chunks, wide_encoding
+from ..formats import records, sbf, status
+from ..stream.frame_scan import LARGEST_FRAME, Frame, FrameScanner
+
+HEAD_BYTES = 4 << 20  # a file with no record this far in is of another kind
+_RECORD = re.compile(rb"#@[\dA] [-+\d]\d{6} \d{10} \d{10}(?![^ \t\r\n])")
+_LOOSE_RECORD = re.compile(rb'#@[\dA]"?[\s,;"]+[-+]?\d+[\s,;"]+\d+[\s,;"]+\d+\s')
+_WIDE_RECORD = b"#\0@"
+_TABLES = (b"PAR1", b"\x93NUMPY", b"\x89HDF")
+_PACKED = {b"PK\3\4": "a zip file or a workbook", b"BZh": "bzip2", b"\xfd7zXZ": "xz", b"7z\xbc\xaf": "7z"}
+
+
+def is_masters(head: bytes) -> bool:
+    """Whether a stream that begins so is the Master's status."""
+    return any(status.frames(head[:4096]))
+
+
+def describe_other(head: bytes) -> str:
+    """Why bytes with no record in them are not a Slave's stream."""
+    if not head.strip():
+        return "it is empty"
+    if not head.strip(b"\0"):
+        return "it has only NUL bytes, as a power cut can leave"
+    if is_masters(head):
+        return "it is the Master's status stream, which has no events; give a Slave's stream"
+    for magic, name in _PACKED.items():
+        if head.startswith(magic):
+            return f"it is {name}; unpack it, since only gzip and Zstandard open as they are"
+    if head.startswith(b"# deepstamp arrivals"):
+        return "it holds arrival times; give the .raw file beside it"
+    if head.startswith(_TABLES) or b"unix_ns" in head[:200]:
+        return "it is a table of times, which `read_events` reads; give the raw stream from a Slave"
+    if head.count(sbf.SYNC) > len(head) // 8192 and b"\0" in head:
+        return "it looks like a receiver's SBF capture; that is an input of `deepstamp simulate --gnss`"
+    if _LOOSE_RECORD.search(head[:4096]):
+        return (
+            "its records have lost their fixed widths or their single spaces, as in a spreadsheet or an "
+            "editor; give the file as it was recorded"
+        )
+    return (
+        "it has no Slave's records, which are lines such as `#@2 -000372 0921479180 0013277504`, "
+        "and no native frames; if it came from a port, check the baud rate"
+    )
+
+
+def _has_frame(data: bytes) -> bool:
+    """Stops at the first, so that a large chunk costs little."""
+    scanner, starts = FrameScanner(), range(0, len(data), 16 * LARGEST_FRAME)
+    parts = chain.from_iterable(scanner.feed(data[n : n + starts.step]) for n in starts)
+    return any(isinstance(part, Frame) for part in parts) or any(
+        isinstance(part, Frame) for part in scanner.finish()
+    )
+
+
+def _encoding(first: bytes, alone: bool) -> str | None:
+    """The codec of a file that is not simply the Slave's bytes."""
+    wide = wide_encoding(first) if alone or _WIDE_RECORD in first else None
+    found = wide or ("utf-8-sig" if first.startswith(codecs.BOM_UTF8) else None)
+    return None if not found or _has_frame(first) else found  # frames may begin with any bytes
+
+
+def _narrowed(chunks: Iterator[bytes], alone: bool) -> Iterator[bytes]:
+    first = next(chunks, b"")
+    encoding = _encoding(first, alone)
+    if encoding in (None, "utf-8-sig"):
+        yield first.removeprefix(codecs.BOM_UTF8) if encoding else first
+        yield from chunks
+    elif encoding:
+        for text in codecs.iterdecode(chain([first], chunks), encoding, errors="replace"):
+            yield text.encode("ascii", errors="replace")
+
+
+def slave_chunks(path: Path, alone: bool = True) -> Iterator[bytes]:
+    """A file's bytes, once it has shown a record or a frame. One of several may be too short for that."""
+    chunks, head, known = _narrowed(read_chunks(path), alone), b"", False
+    for chunk in chunks:
+        searched, head = max(len(head) - LARGEST_FRAME, 0), head + chunk
+        match = _RECORD.search(head, searched)
+        if (known := bool(match and match.end() < len(head)) or _has_frame(head[searched:])) or len(
+            head
+        ) > HEAD_BYTES:
+            break
+    else:
+        known = bool(_RECORD.search(head))
+    is_text = head.isascii() and b"\0" not in head
+    ink = head.translate(None, b" \t\r\n\0") if not known else head
+    too_short = len(ink) < 2 * (records.SIZE if is_text else LARGEST_FRAME)
+    if not known and (alone or not too_short):
+        raise InputError(f"{'standard input' if path == STDIO else path}: {describe_other(head)}")
+    yield head
+    yield from chunks
+
+
+def plain_size(path: Path) -> int | None:
+    """The size of a file that can be read from any offset; None if it is compressed, encoded or a pipe."""
+    if path == STDIO or not path.is_file():
+        return None
+    try:
+        with open(path, "rb") as file:
+            first = file.read(4 * LARGEST_FRAME)
+    except OSError:
+        return None  # reading it will name the cause
+    return None if is_compressed(first) or _encoding(first, True) else path.stat().st_size
+
+
+def read_range(path: Path, start: int = 0, stop: int | None = None, alone: bool = False) -> Iterator[bytes]:
+    """A part of what `slave_chunks` gives, with no empty chunk."""
+    at = start if start and plain_size(path) is not None else 0
+    for chunk in _from_offset(path, at) if at else slave_chunks(path, alone):
+        if part := chunk[max(start - at, 0) : None if stop is None else max(stop - at, 0)]:
+            yield part
+        at += len(chunk)
+        if stop is not None and at >= stop:
+            return
+
+
+def _from_offset(path: Path, offset: int) -> Iterator[bytes]:
+    with open(path, "rb") as file:
+        file.seek(offset)
+        while chunk := file.read(CHUNK_BYTES):
+            yield chunk

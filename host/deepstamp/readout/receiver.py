@@ -1,0 +1,185 @@
+"""The settings that a receiver needs, and sending them. See docs/receivers.md."""
+
+import re
+import struct
+import time
+from collections.abc import Callable, Sequence
+from contextlib import closing
+from dataclasses import dataclass
+
+from ..errors import InputError
+from ..formats import link, sbf, ubx
+from .ports import Source, is_udp, open_source
+
+MODELS = ("septentrio", "ublox8", "ublox9")
+BAUDS = (9600, 19200, 38400, 57600, 115200, 230400, 460800, 921600)
+PATIENCE_S = 2.0  # for an answer; a u-blox promises one within a second
+_TRIES = 2
+_SETTLE_S = 0.3  # for a command to leave, and the receiver's port to change speed
+
+_ACK, _NAK = 0x0501, 0x0500
+_PORT, _MESSAGE_RATE, _RATE, _SAVE, _PULSE, _SET = 0x0600, 0x0601, 0x0608, 0x0609, 0x0631, 0x068A
+_SECOND_US, _WIDTH_US = 1_000_000, 100_000
+_OUTPUTS = {  # with generation 9's key for each on UART1
+    "TIM-TP": (ubx.TIM_TP, 0x2091017E),
+    "NAV-TIMEGPS": (ubx.NAV_TIMEGPS, 0x20910048),
+    "NAV-TIMELS": (ubx.NAV_TIMELS, 0x20910061),
+    "NAV-PVT": (ubx.NAV_PVT, 0x20910007),
+}
+_EPOCHS = "one solution a second, on GPS time"
+_PULSES = "a rising pulse each GPS second, only while locked, with no cable delay"
+_LINE = "UBX only on UART1, at {} baud"
+_SAVING = "keep all this through a power cut"
+
+
+@dataclass(frozen=True)
+class Command:
+    """`baud` is set if it changes the speed of the receiver's port."""
+
+    purpose: str
+    data: bytes
+    baud: int | None = None
+
+    @property
+    def is_ubx(self) -> bool:
+        return self.data.startswith(ubx.SYNC)
+
+    @property
+    def text(self) -> str:
+        return self.data.hex(" ").upper() if self.is_ubx else self.data.decode().strip()
+
+    def verdict(self, heard: bytes) -> bool | None:
+        """Whether the receiver took it, or None if `heard` has no answer."""
+        if self.is_ubx:
+            return next(
+                (kind == _ACK for kind in (_NAK, _ACK) if ubx.frame(kind, self.data[2:4]) in heard), None
+            )
+        name = re.escape(self.data.partition(b",")[0])
+        answer = re.search(rb"\$R(?:[:;] *%s|(\?) )" % name, heard, re.IGNORECASE)
+        return None if answer is None else not answer[1]
+
+
+def _septentrio(pulse_rate: int, baud: int, port: str) -> list[Command]:
+    interval = "sec1" if pulse_rate == 1 else "msec100"
+
+    def command(purpose: str, text: str, baud: int | None = None) -> Command:
+        return Command(purpose, f"{text}\r\n".encode(), baud)
+
+    return [
+        command("take commands, and send only SBF", f"setDataInOut, {port}, CMD, SBF"),
+        command("give the clock bias against GPS time", "setTimingSystem, GPS"),
+        command("a rising pulse on GPS time", f"setPPSParameters, {interval}, Low2High, 0.00, GPS, 60"),
+        command(f"{baud} baud, 8N1", f"setCOMSettings, {port}, baud{baud}, bits8, No, bit1, none", baud),
+        command(
+            "the three timing blocks",
+            f"setSBFOutput, Stream1, {port}, PVTGeodetic+ReceiverTime+xPPSOffset, {interval}",
+        ),
+        command(_SAVING, "exeCopyConfigFile, Current, Boot"),
+    ]
+
+
+def _save() -> Command:
+    return Command(_SAVING, ubx.frame(_SAVE, struct.pack("<3IB", 0, 0xFFFF, 0, 0x17)))
+
+
+def _ublox8(baud: int) -> list[Command]:
+    # Active, locked to GNSS, with other values when locked, a length, aligned, rising, on the GPS grid.
+    pulse = struct.pack("<BBxxhh4IiI", 0, 1, 0, 0, _SECOND_US, _SECOND_US, 0, _WIDTH_US, 0, 0xF7)
+    line = struct.pack("<BxHIIHHHxx", 1, 0, 0x8D0, baud, 0b11, 0b01, 0)  # 8N1; UBX and NMEA in, UBX out
+    on_uart1 = bytes([0, 1, 0, 0, 0, 0])
+    return [
+        Command(_LINE.format(baud), ubx.frame(_PORT, line), baud),
+        Command(_EPOCHS, ubx.frame(_RATE, struct.pack("<3H", 1000, 1, 1))),
+        Command(_PULSES, ubx.frame(_PULSE, pulse)),
+        *(
+            Command(f"send {name}", ubx.frame(_MESSAGE_RATE, kind.to_bytes(2, "big") + on_uart1))
+            for name, (kind, _) in _OUTPUTS.items()
+        ),
+        _save(),
+    ]
+
+
+def _values(purpose: str, values: dict[int, int], baud: int | None = None) -> Command:
+    """Sets them in RAM. A key's top digit gives the size of its value."""
+    pairs = (
+        key.to_bytes(4, "little") + value.to_bytes((1, 1, 2, 4)[(key >> 28) - 1], "little")
+        for key, value in values.items()
+    )
+    return Command(purpose, ubx.frame(_SET, bytes([0, 1, 0, 0]) + b"".join(pairs)), baud)
+
+
+def _ublox9(baud: int) -> list[Command]:
+    pulse = {
+        0x20050023: 0,  # PULSE_DEF: a period
+        0x20050030: 1,  # PULSE_LENGTH_DEF: a length
+        0x30050001: 0,  # ANT_CABLEDELAY
+        0x40050002: _SECOND_US,  # PERIOD_TP1
+        0x40050003: _SECOND_US,  # PERIOD_LOCK_TP1
+        0x40050004: 0,  # LEN_TP1
+        0x40050005: _WIDTH_US,  # LEN_LOCK_TP1
+        0x40050006: 0,  # USER_DELAY_TP1
+        **dict.fromkeys(range(0x10050007, 0x1005000C), 1),  # ENA, SYNC_GNSS, USE_LOCKED, ALIGN_TO_TOW, POL
+        0x2005000C: 1,  # TIMEGRID_TP1: GPS
+    }
+    return [
+        _values(_LINE.format(baud), {0x10740001: 1, 0x10740002: 0, 0x40520001: baud}, baud),
+        _values(_EPOCHS, {0x30210001: 1000, 0x30210002: 1, 0x20210003: 1}),
+        _values(_PULSES, pulse),
+        *(_values(f"send {name}", {key: 1}) for name, (_, key) in _OUTPUTS.items()),
+        _save(),
+    ]
+
+
+def commands(model: str, *, pulse_rate: int = 1, baud: int = sbf.BAUD, com: int = 1) -> list[Command]:
+    """What sets up a receiver for a Master that listens at `baud`, on a Septentrio's port COM`com`."""
+    for option, value, choices in (
+        ("--model", model, MODELS),
+        ("--pulse-rate", pulse_rate, link.PULSE_RATES),
+        ("--receiver-baud", baud, BAUDS),
+        ("--com", com, (1, 2, 3, 4)),
+    ):
+        if value not in choices:
+            raise InputError(f"{option} is {value}; choose from {', '.join(map(str, choices))}")
+    if model == "septentrio":
+        if baud < 1600 * pulse_rate:
+            raise InputError(f"{pulse_rate} epochs a second do not fit {baud} baud; raise --receiver-baud")
+        return _septentrio(pulse_rate, baud, f"COM{com}")
+    if pulse_rate != 1:
+        raise InputError("a u-blox describes each of its pulses only at one a second; use --pulse-rate 1")
+    if com != 1:
+        raise InputError("--com is for a Septentrio; wire a u-blox's UART1 to the Master")
+    return _ublox8(baud) if model == "ublox8" else _ublox9(baud)
+
+
+def _ask(line: Source, command: Command) -> bool | None:
+    for _ in range(_TRIES):
+        line.write(command.data)
+        heard, deadline = b"", time.monotonic() + PATIENCE_S
+        while time.monotonic() < deadline:
+            heard += line.read()
+            if (verdict := command.verdict(heard)) is not None:
+                return verdict
+    return None
+
+
+def send(port: str, baud: int, wanted: Sequence[Command], done: Callable[[Command], None]) -> None:
+    """Sends each command to a receiver now at `baud`, and raises `InputError` unless it is acknowledged."""
+    if is_udp(port):
+        raise InputError(f"{port}: a receiver is set up through its serial port")
+    for command in wanted:
+        if command.baud and command.baud != baud:
+            # Its answer may come at either speed, or in pieces of both: ask again at the new one.
+            with closing(open_source(port, baud)) as line:
+                line.write(command.data)
+                time.sleep(_SETTLE_S)
+            baud = command.baud
+        with closing(open_source(port, baud)) as line:  # opening drops any answer to an earlier command
+            verdict = _ask(line, command)
+        if verdict is None:
+            raise InputError(
+                f'{port}: no answer at {baud} baud to "{command.purpose}"; check --model and the wiring, '
+                "and give the receiver's present speed with --baud"
+            )
+        if not verdict:
+            raise InputError(f'{port}: the receiver refused "{command.purpose}"; check --model')
+        done(command)

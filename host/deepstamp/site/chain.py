@@ -1,0 +1,161 @@
+"""The chain of delays between an event and the time scale. See docs/site.md."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..errors import InputError
+from ..time.scales import Nanoseconds
+from .entries import ALWAYS, Calibration, Delay, Series, Term, Thermal
+from .model import Site, SlaveSite
+
+if TYPE_CHECKING:
+    from .series import Curve
+
+
+def fixed_sigma_ps(entry: Calibration) -> float:
+    """An entry's uncertainty apart from its table's. A swing is the limit of a flat distribution."""
+    if not isinstance(fiber := entry.varying, Thermal):
+        return float(entry.sigma_ps)
+    return math.hypot(entry.sigma_ps, fiber.ps_per_kelvin * fiber.swing_kelvin / math.sqrt(3))
+
+
+def table_of(entry: Calibration) -> Series | None:
+    """The file from which an entry varies."""
+    return entry.varying.log if isinstance(entry.varying, Thermal) else entry.varying
+
+
+def terms_of(site: Site, slave: SlaveSite) -> Iterator[Term]:
+    """The terms that have a value, from the time scale to the detector."""
+    terms = [
+        Term("utc.offset", site.utc_offset, 1, note=f"{site.utc_name} minus the receiver's time scale"),
+        Term("antenna_delay", site.antenna_delay, 1),
+        Term("pulse_cable_delay", site.pulse_cable_delay, 1),
+        Term("compensated_delay", site.compensated_delay, -1),
+        *(term._replace(name=f"chain.{term.name}") for term in site.chain),
+        Term("fiber_delay", slave.fiber_delay, 1),
+        *(term._replace(name=f"slave.chain.{term.name}") for term in slave.chain),
+    ]
+    for n, channel in slave.channels.items():
+        terms.append(Term(f"channels.{n}.delay", channel.delay, -1, n, channel.name))
+        terms += (term._replace(name=f"channels.{n}.chain.{term.name}", channel=n) for term in channel.chain)
+    return (term for term in terms if term.delay)
+
+
+def _load(term: Term, entry: Calibration, table: Series) -> "Curve":
+    from .series import Curve
+
+    if isinstance(entry.varying, Thermal):
+        return Curve.of_temperatures(table, entry.varying)
+    curve = Curve.of_delays(table)
+    if term.name == "fiber_delay" and entry.ps + curve.ps.min() < 0:
+        raise InputError(
+            f"{table.path} makes fiber_delay negative; it must be the time that the signal takes"
+        )
+    return curve
+
+
+@dataclass(frozen=True)
+class Delays:
+    """One Slave's chain. The tables that it names are read when it is made."""
+
+    site: Site
+    slave: SlaveSite
+    terms: tuple[Term, ...] = field(init=False, compare=False)
+    curves: dict[Calibration, "Curve"] = field(init=False, compare=False, repr=False)
+
+    def __post_init__(self) -> None:
+        terms = tuple(terms_of(self.site, self.slave))
+        curves = {e: _load(term, e, table) for term in terms for e in term.delay if (table := table_of(e))}
+        object.__setattr__(self, "terms", terms)
+        object.__setattr__(self, "curves", curves)
+
+    @classmethod
+    def of(cls, site: Site, slave: str | None = None) -> Self:
+        """For the Slave of this name, or the only one. A site without Slaves has its common terms."""
+        name = site.slave_name(slave)
+        return cls(site, SlaveSite() if name is None else site.slaves[name])
+
+    def evaluate(
+        self, delay: Delay, unix_ns: Nanoseconds
+    ) -> tuple[NDArray[np.int64], NDArray[np.float64], NDArray[np.bool_]]:
+        """One term's picoseconds without its sign, their uncertainty, and where they are only borrowed."""
+        place = np.searchsorted([entry.from_unix_ns for entry in delay], unix_ns, "right") - 1
+        which = np.maximum(place, 0)
+        ps = np.array([entry.ps for entry in delay], np.int64)[which]
+        sigma_ps = np.array([fixed_sigma_ps(entry) for entry in delay])[which]
+        borrowed = (place < 0) | np.array([not entry.measured for entry in delay])[which]
+        for n, entry in enumerate(delay):
+            if (curve := self.curves.get(entry)) and (mine := which == n).any():
+                change_ps, spread_ps, covered = curve.at(unix_ns[mine])
+                ps[mine] += np.rint(change_ps).astype(np.int64)
+                sigma_ps[mine] = np.hypot(sigma_ps[mine], spread_ps)
+                borrowed[mine] |= ~covered
+        return ps, sigma_ps, borrowed
+
+    def at(
+        self, unix_ns: Nanoseconds, channels: NDArray[np.int8]
+    ) -> tuple[NDArray[np.int64], NDArray[np.bool_]]:
+        """Picoseconds to add, and which events borrow a value because no date or table covers them."""
+        total, uncalibrated = np.zeros(len(unix_ns), np.int64), np.zeros(len(unix_ns), bool)
+        if not len(unix_ns):
+            return total, uncalibrated
+        common, by_channel = 0, np.zeros(256, np.int64)
+        dated = any(term.delay[-1].from_unix_ns != ALWAYS for term in self.terms)
+        earliest = int(unix_ns.min()) if dated else ALWAYS
+        for _, delay, sign, channel, _ in self.terms:
+            newest = delay[-1]
+            if newest.from_unix_ns > earliest or newest in self.curves or not newest.measured:
+                mine = slice(None) if channel is None else channels == channel
+                ps, _, borrowed = self.evaluate(delay, unix_ns[mine])
+                total[mine] += sign * ps
+                uncalibrated[mine] |= borrowed
+            elif channel is None:
+                common += sign * newest.ps
+            else:
+                by_channel[channel] += sign * newest.ps
+        total += (by_channel + common)[channels] if by_channel.any() else common
+        return total, uncalibrated
+
+    def sigma_ps(self, unix_ns: Nanoseconds, channels: NDArray[np.int8]) -> NDArray[np.float64]:
+        """The uncertainty of `at`, for independent terms. It does not average down over events."""
+        variance = np.zeros(len(unix_ns))
+        for term in self.terms:
+            mine = slice(None) if term.channel is None else channels == term.channel
+            variance[mine] += self.evaluate(term.delay, unix_ns[mine])[1] ** 2
+        return np.sqrt(variance)
+
+    def describe(self) -> dict[str, list[dict[str, Any]]]:
+        """For the summary. `added_ns` has the sign with which the delay enters a time.
+
+        For an entry that varies it is the mean of the table, and `sigma_ns` is the largest there.
+        """
+        return {term.name: [self._described(term, entry) for entry in term.delay] for term in self.terms}
+
+    def _described(self, term: Term, entry: Calibration) -> dict[str, Any]:
+        described: dict[str, Any] = {
+            "from": None if entry.from_unix_ns == ALWAYS else _utc(entry.from_unix_ns),
+            "added_ns": term.sign * entry.ps / 1000,
+            "sigma_ns": round(fixed_sigma_ps(entry)) / 1000,
+        }
+        if table := table_of(entry):
+            curve = self.curves[entry]
+            added_ps = term.sign * (entry.ps + curve.ps)
+            described |= {
+                "added_ns": round(added_ps.mean()) / 1000,
+                "sigma_ns": round(math.hypot(entry.sigma_ps, curve.sigma_ps.max())) / 1000,
+                "series": str(table.path),
+                "range_ns": [round(added_ps.min()) / 1000, round(added_ps.max()) / 1000],
+                "covers": [_utc(int(curve.starts_ns[0])), _utc(int(curve.ends_ns[-1]))],
+            }
+        if term.name == "utc.offset":
+            described["time_scale"] = self.site.utc_name
+        return described if entry.measured else described | {"measured": False}
+
+
+def _utc(unix_ns: int) -> str:
+    return f"{np.datetime64(unix_ns // 1000, 'us')}Z"

@@ -1,0 +1,229 @@
+"""Putting a calibration into site.toml, with its comments kept."""
+
+import codecs
+import os
+import shutil
+from collections.abc import Mapping
+from dataclasses import dataclass
+from datetime import date
+from pathlib import Path
+from typing import Any
+
+from ..errors import InputError
+from ..files import read_text, wide_encoding, write_whole
+from ..formats.records import CHANNELS
+from ..units import format_ns
+from .chain import table_of
+from .entries import ALWAYS, TERM_NAME, Delay, date_text, unix_ns_of
+from .model import MAX_BYTES, Channel, Site, SlaveSite
+from .section import suggestion
+
+_RECEIVER = {"antenna_delay": 1, "pulse_cable_delay": 1, "compensated_delay": -1}
+_SIGNS = _RECEIVER | {"utc_offset": 1, "fiber_delay": 1, "delay": -1}
+_WORDS = {1: "add", -1: "subtract"}
+
+
+@dataclass(frozen=True)
+class Target:
+    """A delay in a site's file, and the date from which it is to change (None: for all events)."""
+
+    path: Path
+    keys: tuple[str, ...]
+    present: Delay
+    from_unix_ns: int | None = None
+
+    @property
+    def name(self) -> str:
+        return ".".join(self.keys)
+
+
+def find_target(
+    path: Path,
+    term: str,
+    sign: int,
+    slave: str | None = None,
+    channel: int | None = None,
+    from_unix_ns: int | None = None,
+) -> Target:
+    """One of the file's own delays by its name, or else a term of the site's, Slave's or channel's chain.
+
+    `sign` is what the caller means to do to events' times, and must agree with what the file does.
+    """
+    if not path.is_file():
+        raise InputError(f"{path}: there is no such file to update; `deepstamp init` writes one")
+    site = Site.load(path)
+    if channel is not None and not 0 <= channel < CHANNELS:
+        raise InputError(f"--channel is {channel}; it must be 0 to {CHANNELS - 1}")
+    if term in _SIGNS and (term == "delay") != (channel is not None):
+        raise InputError("--channel goes with the term `delay` or a chain's term, and `delay` needs it")
+    if term in _SIGNS and sign != _SIGNS[term]:
+        raise InputError(f"{term} has a fixed sign; use --{_WORDS[-sign]} {term}")
+    if term in _RECEIVER:
+        return Target(path, ("receiver", term), getattr(site, term), from_unix_ns)
+    if term == "utc_offset":
+        if not site.utc_name:
+            raise InputError(f'{path} names no UTC; add [utc] with name = "UTC(k)" and offset = "0 ns"')
+        return Target(path, ("utc", "offset"), site.utc_offset, from_unix_ns)
+    keys: tuple[str, ...] = ()
+    owner: Site | SlaveSite | Channel = site
+    if slave is not None or channel is not None or term in _SIGNS:
+        if (slave := site.slave_name(slave)) is None:
+            raise InputError(f"{path} has no Slaves; add a table such as [slaves.slave0]")
+        keys, owner = ("slaves", slave), site.slaves[slave]
+        if channel is not None:
+            keys = (*keys, "channels", str(channel))
+            owner = site.slaves[slave].channels.get(channel, Channel())
+    if term in _SIGNS:
+        return Target(path, (*keys, term), getattr(owner, term), from_unix_ns)
+    if not TERM_NAME.fullmatch(term):
+        raise InputError(f"{term!r}: name a term with letters, digits, _ and - only")
+    known = {each.name: each for each in owner.chain}
+    if term in known and known[term].sign != sign:
+        raise InputError(f"{path}: the term {term} has `{_WORDS[-sign]}`; use --{_WORDS[-sign]} {term}")
+    if term not in known and term.lower().replace("-", "_").replace("fibre", "fiber") in _SIGNS:
+        raise InputError(f"{term} would be counted beside the file's own; {suggestion(term, _SIGNS)}")
+    present = known[term].delay if term in known else ()
+    return Target(path, (*keys, "chain", term, _WORDS[sign]), present, from_unix_ns)
+
+
+def write_value(target: Target, ps: int, sigma_ps: int) -> list[str]:
+    """Sets a fixed value, and returns warnings. Events before `target.from_unix_ns` keep their times."""
+    text, warnings = edited(target, {"value": format_ns(ps) + f" +- {format_ns(sigma_ps)}" * bool(sigma_ps)})
+    save(target.path, text)
+    return warnings
+
+
+def series_entry(target: Target, series: Path, max_gap_s: int, max_step_ps: int) -> dict[str, str]:
+    """The entry for a table that is about to be written."""
+    for entry in target.present:
+        table = table_of(entry)
+        if table and table.path.resolve() == series.resolve() and entry.from_unix_ns != target.from_unix_ns:
+            raise InputError(
+                f"{series} already gives {target.name} from another date, and writing it again would move "
+                "those events; name a new file, or give that entry's date with --from"
+            )
+    name = Path(os.path.relpath(series.resolve(), target.path.parent.resolve())).as_posix()
+    return {"series": name, "max_gap": f"{max_gap_s} s", "max_step": format_ns(max_step_ps)}
+
+
+def _inline(fields: Mapping[str, Any], start: int = ALWAYS) -> Any:
+    import tomlkit
+
+    cells = [] if start == ALWAYS else [f"from = {date_text(start)}"]
+    for key, value in fields.items():
+        text = value.isoformat() if isinstance(value, date) else tomlkit.item(value).as_string()
+        cells.append(f"{key} = {text}")
+    return tomlkit.value("{" + ", ".join(cells) + "}")
+
+
+def _start(entry: Mapping[str, Any]) -> int:
+    return unix_ns_of(entry["from"], "from") if "from" in entry else ALWAYS
+
+
+def _set_dated(table: Any, key: str, start: int, fields: Mapping[str, str]) -> None:
+    import tomlkit
+    from tomlkit.items import AoT, InlineTable, Table
+
+    old = table.get(key)
+    if isinstance(old, list):
+        entries: Any = old
+    elif isinstance(old, Table) and not old.is_super_table():  # written under a [header] of its own
+        entries = tomlkit.aot()
+        entries.append(old)
+    else:
+        entries = tomlkit.array().multiline(not isinstance(table, InlineTable))
+        if old is not None:
+            entries.append(_inline({"value": str(old)} if isinstance(old, str) else old.unwrap()))
+
+    def make(values: Mapping[str, Any], begin: int) -> Any:
+        entry = _inline(values, begin)
+        return tomlkit.item(entry.unwrap()) if isinstance(entries, AoT) else entry
+
+    starts = [_start(entry) for entry in entries]
+    if start <= min(starts, default=start):
+        # Earlier events borrow the first entry, which is about to change: hold them where they are.
+        borrowed = entries[starts.index(min(starts))].unwrap() if starts else {"value": "0 ns"}
+        borrowed.pop("from", None)
+        entries.insert(0, make(borrowed | {"measured": False}, ALWAYS))
+        starts.insert(0, ALWAYS)
+    if start in starts:
+        entries[starts.index(start)] = make(fields, start)
+    else:
+        entries.append(make(fields, start))
+    if entries is not old:
+        table[key] = entries
+
+
+def edited(target: Target, fields: Mapping[str, str]) -> tuple[str, list[str]]:
+    """The file's text with one entry set, checked by reading it back, and warnings."""
+    import tomlkit
+    from tomlkit.exceptions import TOMLKitError
+    from tomlkit.items import InlineTable
+
+    path, start, warnings = target.path, target.from_unix_ns, []
+    if start is None and any(entry.from_unix_ns != ALWAYS for entry in target.present):
+        raise InputError(f"{path}: {target.name} has dated values; give the new one's date with --from")
+    if start is None and any(entry.ps or entry.varying for entry in target.present):
+        warnings.append(f"{target.name} is replaced for all events, old ones too; --from would keep them")
+    if start in [entry.from_unix_ns for entry in target.present]:
+        warnings.append(f"{target.name} had a value from that very date, which is replaced")
+    if start is not None and not target.present:
+        warnings.append(f"events before {date_text(start)} stay without {target.name}, flagged uncalibrated")
+    if start is not None and (later := [e.from_unix_ns for e in target.present if e.from_unix_ns > start]):
+        warnings.append(f"the new value holds only until the next one, from {date_text(later[0])}")
+    earlier = [entry for entry in target.present if start is None or entry.from_unix_ns <= start]
+    if earlier and earlier[-1].varying and "value" in fields:
+        warnings.append(f"the new value is fixed: it ends the series or temperature term of {target.name}")
+
+    before = read_text(path, MAX_BYTES)
+    by_hand = InputError(
+        f"{path}: cannot edit {target.name} as it is laid out; put in by hand: {dict(fields)}"
+    )
+    try:
+        table: Any = (document := tomlkit.parse(before))
+        *parents, key = target.keys
+        for depth, name in enumerate(parents, 1):
+            if name not in table:
+                inline = isinstance(table, InlineTable)
+                table[name] = tomlkit.inline_table() if inline else tomlkit.table(depth < len(parents))
+            table = table[name]
+        if start is not None:
+            _set_dated(table, key, start, fields)
+        else:
+            table[key] = fields["value"] if list(fields) == ["value"] else _inline(fields)
+        text = tomlkit.dumps(document)
+    except (TOMLKitError, ValueError, TypeError, KeyError):
+        raise by_hand from None
+    if not _only_change(before, text, target):
+        raise by_hand
+    Site.parse(text, path)
+    return text, warnings
+
+
+def _only_change(before: str, after: str, target: Target) -> bool:
+    """Whether the target is set, and every other value of the file is as it was."""
+    import tomllib
+
+    try:
+        old, new = tomllib.loads(before), tomllib.loads(after)
+    except tomllib.TOMLDecodeError:
+        return False
+    there, here = old, new
+    for name in target.keys[:-1]:
+        there, here = there.setdefault(name, {}), here.get(name, {})
+    there.pop(target.keys[-1], None)
+    return here.pop(target.keys[-1], None) is not None and old == new
+
+
+def save(path: Path, text: str) -> None:
+    """Replaces the file whole, in UTF-8, with the line ends and the permissions that it had."""
+    data = path.read_bytes()
+    if data.startswith((b"\x1f\x8b", b"\x28\xb5\x2f\xfd")):
+        raise InputError(f"{path} is compressed; unpack it to have it updated")
+    if not os.access(path, os.W_OK):
+        raise InputError(f"{path}: cannot write it: it is read-only")
+    crlf = "\r\n" in data.decode(wide_encoding(data) or "latin-1", "replace")
+    with write_whole(path) as file:
+        file.write(codecs.BOM_UTF8 * data.startswith(codecs.BOM_UTF8))
+        file.write(text.replace("\n", "\r\n" if crlf else "\n").encode())
+        shutil.copymode(path, file.name)

@@ -1,0 +1,204 @@
+"""What site.toml says of the installation, of each Slave and of each channel."""
+
+import tomllib
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Self
+
+from ..errors import InputError
+from ..files import read_text
+from ..formats import records, status
+from ..formats.records import CHANNELS, Format
+from ..formats.settings import DEFAULT_SETTINGS, Settings
+from ..readout.ports import UDP_SCHEME, is_udp
+from ..units import parse_duration
+from .entries import (
+    MAX_DELAY_PS,
+    Delay,
+    Term,
+    forwards,
+    read_chain,
+    read_delay,
+)
+from .section import Section, suggestion
+from .settings import parse_format, parse_holdoff
+
+VERSION = 1
+DEFAULT_ALLAN_DEVIATION = 1e-11
+DEFAULT_CLOCK_DRIFT_PPM = 0.3
+MAX_BYTES = 1 << 20
+_EDGES = ("rising", "falling")
+_SLAVE_SETTINGS = ("format", "or_channels", "or_holdoff")
+_CHANNEL_SETTINGS = ("enabled", "edge", "holdoff")
+
+
+def _parse_accuracy(text: str, where: str) -> int:
+    ps = parse_duration(text, where)
+    if not 0 <= ps < MAX_DELAY_PS:
+        raise InputError(f"{where}: {text!r} is negative, or a second or more; check the sign and the unit")
+    return ps
+
+
+def _parse_falling(text: str, where: str) -> bool:
+    if text not in _EDGES:
+        raise InputError(f"{where} is {text!r}; choose from {', '.join(_EDGES)}")
+    return text == "falling"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Channel:
+    name: str = ""
+    delay: Delay = ()
+    chain: tuple[Term, ...] = ()
+
+
+@dataclass(frozen=True, kw_only=True)
+class SlaveSite:
+    """`settings` is None if the site states none; otherwise those that it leaves out are the defaults."""
+
+    port: str = ""
+    control_port: str = ""
+    baud: int = records.BAUD
+    settings: Settings | None = None
+    fiber_delay: Delay = ()
+    chain: tuple[Term, ...] = ()
+    allan_deviation: float = DEFAULT_ALLAN_DEVIATION
+    channels: Mapping[int, Channel] = field(default_factory=dict)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Site:
+    """An installation. Make one with `Site.load`."""
+
+    path: Path | None = None
+    antenna_delay: Delay = ()
+    pulse_cable_delay: Delay = ()
+    compensated_delay: Delay = ()
+    chain: tuple[Term, ...] = ()
+    utc_name: str = ""
+    utc_offset: Delay = ()
+    clock_drift_ppm: float = DEFAULT_CLOCK_DRIFT_PPM
+    accuracy_ps: int | None = None
+    master_port: str = ""
+    master_baud: int = status.BAUD
+    slaves: Mapping[str, SlaveSite] = field(default_factory=dict)
+
+    @classmethod
+    def load(cls, path: Path | str) -> Self:
+        """Reads a site.toml. Anything wrong in it raises `InputError`."""
+        return cls.parse(read_text(Path(path), MAX_BYTES), Path(path))
+
+    @classmethod
+    def parse(cls, text: str, path: Path) -> Self:
+        """As `load`, from the text that `path` has or is about to have."""
+        try:
+            document = tomllib.loads(text)
+        except (ValueError, RecursionError) as error:
+            raise InputError(
+                f'{path} is not valid TOML: {error}; delays are quoted, as in "505 ns", and '
+                "`deepstamp init` writes an example"
+            ) from None
+        if not document:
+            raise InputError(f"{path} has no settings; `deepstamp init` writes an example")
+        if document.get("version", VERSION) != VERSION:
+            raise InputError(f"{path}: version is {document['version']!r}; this deepstamp reads {VERSION}")
+        top = Section(document, f"{path}: ", ("version", "receiver", "master", "slaves", "chain", "utc"))
+        delays = ("antenna_delay", "pulse_cable_delay", "compensated_delay")
+        receiver = top.table("receiver", (*delays, "clock_drift_ppm", "accuracy"))
+        master, slaves = top.table("master", ("port", "baud")), top.table("slaves", None)
+        antenna, pulse_cable, compensated = (read_delay(receiver, key, path.parent) for key in delays)
+        utc = top.table("utc", ("name", "offset"))
+        utc_offset = read_delay(utc, "offset", path.parent)
+        if bool(utc_offset) != bool(utc.text("name")):
+            raise InputError(f'{utc.prefix}name and offset work only together, as in name = "UTC(IT)"')
+        return cls(
+            path=path,
+            antenna_delay=antenna,
+            pulse_cable_delay=pulse_cable,
+            compensated_delay=compensated,
+            chain=read_chain(top, path.parent),
+            utc_name=utc.text("name"),
+            utc_offset=utc_offset,
+            clock_drift_ppm=receiver.number("clock_drift_ppm", DEFAULT_CLOCK_DRIFT_PPM, 100),
+            accuracy_ps=receiver.parsed("accuracy", _parse_accuracy, None),
+            master_port=master.text("port"),
+            master_baud=master.baud(status.BAUD),
+            slaves={name: _slave(slaves, name, path.parent) for name in slaves.values},
+        )
+
+    def slave_name(self, name: str | None) -> str | None:
+        """Checks a Slave's name. With none given it is the only Slave's, or None if the site has none."""
+        if name is None and len(self.slaves) > 1:
+            raise InputError(
+                f"{self.path} has several Slaves; name one with --slave: {', '.join(self.slaves)}"
+            )
+        if name is not None and name not in self.slaves:
+            raise InputError(f"{self.path} has no Slave named {name}; {suggestion(name, self.slaves)}")
+        return name or next(iter(self.slaves), None)
+
+    def owner(self, source: Path | str) -> str | None:
+        """The Slave that has this port, or owns this file or folder by its name."""
+        path = Path(source)
+        for name, slave in self.slaves.items():
+            for port in filter(None, (slave.port, slave.control_port)):
+                if port == str(source) or Path(port).resolve() == path.resolve():
+                    return name
+        by_file = [name for name in self.slaves if f"{path.name}.".startswith(f"{name}.")]
+        if by_file:
+            return max(by_file, key=len)
+        return next((part for part in reversed(path.absolute().parent.parts) if part in self.slaves), None)
+
+
+def _settings(table: Section, channels: Mapping[int, Section]) -> Settings | None:
+    stated = [key for key in _SLAVE_SETTINGS if key in table.values]
+    stated += [key for channel in channels.values() for key in _CHANNEL_SETTINGS if key in channel.values]
+    if not stated:
+        return None
+    every = {n: channels.get(n) or Section({}, "", ()) for n in range(CHANNELS)}
+    on_ethernet = is_udp(table.text("port"))
+    usual = Format.NATIVE if on_ethernet else DEFAULT_SETTINGS.format
+    settings = Settings(
+        format=table.parsed("format", parse_format, usual),
+        enabled=frozenset(n for n, channel in every.items() if channel.flag("enabled", True)),
+        falling=frozenset(n for n, channel in every.items() if channel.parsed("edge", _parse_falling, False)),
+        holdoffs=tuple(channel.parsed("holdoff", parse_holdoff, 0) for channel in every.values()),
+        group=table.channels("or_channels"),
+        group_holdoff=table.parsed("or_holdoff", parse_holdoff, 0),
+    )
+    if bool(settings.group) != bool(settings.group_holdoff):
+        raise InputError(
+            f"{table.prefix}or_channels and or_holdoff work only together; give both, as in "
+            'or_channels = [0, 1] and or_holdoff = "10 us"'
+        )
+    if on_ethernet and settings.format is not Format.NATIVE:
+        raise InputError(f"{table.prefix}format is {settings.format}; over Ethernet it must be native")
+    return settings
+
+
+def _slave(slaves: Section, name: str, folder: Path) -> SlaveSite:
+    keys = ("port", "control_port", "baud", "fiber_delay", "allan_deviation", "channels", *_SLAVE_SETTINGS)
+    table = slaves.table(name, (*keys, "chain"))
+    listed = table.table("channels", [str(n) for n in range(CHANNELS)])
+    channels = {
+        int(key): listed.table(key, ("name", "delay", "chain", *_CHANNEL_SETTINGS)) for key in listed.values
+    }
+    port, control_port = table.text("port"), table.text("control_port")
+    if control_port and (is_udp(control_port) or not is_udp(port)):
+        raise InputError(
+            f"{table.prefix}control_port is the serial port of a Slave whose port is {UDP_SCHEME}...; "
+            "any other Slave takes commands on its port"
+        )
+    return SlaveSite(
+        port=port,
+        control_port=control_port,
+        baud=table.baud(records.BAUD),
+        settings=_settings(table, channels),
+        fiber_delay=forwards(read_delay(table, "fiber_delay", folder), f"{table.prefix}fiber_delay"),
+        chain=read_chain(table, folder),
+        allan_deviation=table.number("allan_deviation", DEFAULT_ALLAN_DEVIATION, 1e-6),
+        channels={
+            n: Channel(name=c.text("name"), delay=read_delay(c, "delay", folder), chain=read_chain(c, folder))
+            for n, c in channels.items()
+        },
+    )

@@ -1,0 +1,61 @@
+"""The text of a new site.toml."""
+
+from collections.abc import Mapping
+
+from ..formats.records import BAUD
+from ..units import format_ns
+from .entries import Calibration
+from .model import DEFAULT_ALLAN_DEVIATION, DEFAULT_CLOCK_DRIFT_PPM, VERSION
+
+_HEAD = f"""\
+# One deepstamp installation. Every delay has a unit, and may have an uncertainty: "505 ns +- 2 ns".
+# A new calibration need not move old events:
+#   fiber_delay = [{{value = "45977.0 ns"}}, {{from = 2027-03-01T00:00:00Z, value = "45979.5 ns"}}]
+version = {VERSION}
+
+[receiver]
+antenna_delay = "0 ns"      # added: from the antenna to the receiver
+pulse_cable_delay = "0 ns"  # added: from the receiver to the Master's pulse pin
+compensated_delay = "0 ns"  # subtracted: what the receiver is set to allow for by itself
+# clock_drift_ppm = {DEFAULT_CLOCK_DRIFT_PPM}     # rate error of its clock; 1e-5 with a rubidium
+# accuracy = "15 ns"        # of its pulse against UTC, from its data sheet
+
+# [utc]                     # to put times on a laboratory's UTC
+# name = "UTC(IT)"
+# offset = "-3 ns +- 2 ns"  # added: that scale minus the receiver's
+
+# [chain.fan_out]           # any further delay, by a name of your own; `deepstamp budget` lists them all
+# add = "4.2 ns +- 0.1 ns"  # or subtract
+
+[master]
+# port = "/dev/serial/by-id/..."
+"""
+
+_SLAVE = """
+[slaves.{name}]
+# port = "/dev/serial/by-id/..."
+{delay}  # added: from the Master's pulse pin to this Slave's link pin
+allan_deviation = {allan_deviation!r}  # of its oscillator
+# baud = {baud}
+# format = "native"  # settings such as this are sent to the board by `deepstamp record`
+
+# [slaves.{name}.channels.0]
+# name = "muon veto"
+# delay = "212.5 ns"  # subtracted: from the detector to the Slave's pin
+# edge = "falling"
+# holdoff = "1 us"
+"""
+
+
+def site_text(
+    fiber_delays: Mapping[str, Calibration | None], allan_deviation: float = DEFAULT_ALLAN_DEVIATION
+) -> str:
+    """A delay that is None is left as a comment, so that `decode` warns of it."""
+    text = _HEAD
+    for name, known in fiber_delays.items():
+        delay = '# fiber_delay = "45977.0 ns +- 1.2 ns"'
+        if known:
+            sigma = f" +- {format_ns(known.sigma_ps)}" if known.sigma_ps else ""
+            delay = f'fiber_delay = "{format_ns(known.ps)}{sigma}"'
+        text += _SLAVE.format(name=name, delay=delay, allan_deviation=allan_deviation, baud=BAUD)
+    return text

@@ -1,0 +1,54 @@
+"""The state of a decoder in mid-stream, as named arrays that an .npz file can hold."""
+
+import json
+from collections.abc import Mapping
+from typing import Any, ClassVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+State = dict[str, NDArray[Any]]
+_PLAIN = "plain"
+
+
+class Resumable:
+    """An object that can be continued by another one, made with the same arguments.
+
+    `STATE` names the attributes that change. Each holds an array, bytes, another `Resumable`, or
+    what JSON keeps unchanged: numbers, text, None, lists, and dictionaries with text as keys.
+    """
+
+    STATE: ClassVar[tuple[str, ...]] = ()
+
+    def state(self) -> State:
+        """Everything that `restore` needs."""
+        arrays: State = {}
+        plain = {}
+        for name in self.STATE:
+            value = getattr(self, name)
+            if isinstance(value, Resumable):
+                arrays |= {f"{name}/{key}": array for key, array in value.state().items()}
+            elif isinstance(value, np.ndarray):
+                arrays[name] = value.copy()
+            elif isinstance(value, bytes):
+                arrays[name] = np.frombuffer(value, np.uint8)
+            else:
+                plain[name] = value
+        return arrays | {_PLAIN: np.array(json.dumps(plain))}
+
+    def restore(self, state: Mapping[str, NDArray[Any]]) -> None:
+        """Makes this new object continue where the one that gave `state` stood."""
+        plain = json.loads(state[_PLAIN].item())
+        for name in self.STATE:
+            fresh = getattr(self, name)
+            if isinstance(fresh, Resumable):
+                prefix = f"{name}/"
+                fresh.restore(
+                    {key.removeprefix(prefix): state[key] for key in state if key.startswith(prefix)}
+                )
+            elif name in plain:
+                setattr(self, name, plain[name])
+            elif isinstance(fresh, bytes):
+                setattr(self, name, state[name].tobytes())
+            else:
+                setattr(self, name, state[name].copy())

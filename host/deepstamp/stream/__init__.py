@@ -1,0 +1,1 @@
+"""From a Slave's bytes to three tables. It opens nothing and starts no thread."""

@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 from deepstamp import InputError, Site
 from deepstamp.formats.records import Format
 from deepstamp.formats.settings import Settings
+from deepstamp.site.template import site_text
 
 from ..helpers import FIGURE_5, SAMPLES, cli, decode, refused, rows, words
 
@@ -174,3 +175,40 @@ def test_settings_come_from_the_slave_and_its_channels(tmp_path):
         group=frozenset({0, 7}),
         group_holdoff=500,
     )
+
+
+def test_a_board_identity_says_whose_a_stream_is(tmp_path):
+    site = load(tmp_path, "[slaves]\na.board_id = 0\nb.board_id = 0xFFFFFFFF\nc = {}\nd = {}")
+    assert [slave.board_id for slave in site.slaves.values()] == [0, 4294967295, None, None]
+    assert [site.owner_of_board(identity) for identity in (0, 4294967295, 7)] == ["a", "b", None]
+
+
+def test_pulse_jitter_is_zero_unless_stated(tmp_path):
+    assert load(tmp_path, 'receiver.pulse_jitter = "5.2 ns"').pulse_jitter_ps == 5200
+    assert load(tmp_path, "version = 1").pulse_jitter_ps == 0
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("slaves.a.board_id = 7\nslaves.b.board_id = 7", "slaves.b.board_id is 7, and so is that of a"),
+        ("slaves.a.board_id = -1", "from 0 to 4294967295"),
+        ("slaves.a.board_id = 4294967296", "from 0 to 4294967295"),
+        ('slaves.a.board_id = "7"', "whole number without quotes"),
+        ("slaves.a.board_id = 7.5", "whole number"),
+        ("slaves.a.board_id = true", "whole number"),
+        ('receiver.pulse_jitter = "-5 ns"', "pulse_jitter: '-5 ns' is negative"),
+        ('receiver.pulse_jitter = "5"', "pulse_jitter.*unit"),
+        ("receiver.pulse_jitter = 5", "pulse_jitter is 5"),
+    ],
+)
+def test_a_wrong_identity_or_jitter_is_refused(tmp_path, text, cause):
+    with pytest.raises(InputError, match=cause):
+        load(tmp_path, text)
+
+
+def test_the_template_shows_both_keys_in_a_form_that_loads(tmp_path):
+    text = site_text({"a": None, "b": None})
+    site = load(tmp_path, text.replace("# board_id", "board_id").replace("# pulse_jitter", "pulse_jitter"))
+    assert [slave.board_id for slave in site.slaves.values()] == [0, 1]
+    assert site.pulse_jitter_ps == 5000

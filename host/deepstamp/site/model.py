@@ -28,12 +28,14 @@ VERSION = 1
 DEFAULT_ALLAN_DEVIATION = 1e-11
 DEFAULT_CLOCK_DRIFT_PPM = 0.3
 MAX_BYTES = 1 << 20
+MAX_BOARD_ID = 2**32 - 1  # the `board` field of a native frame
 _EDGES = ("rising", "falling")
 _SLAVE_SETTINGS = ("format", "or_channels", "or_holdoff")
 _CHANNEL_SETTINGS = ("enabled", "edge", "holdoff")
 
 
-def _parse_accuracy(text: str, where: str) -> int:
+def _parse_uncertainty(text: str, where: str) -> int:
+    """Picoseconds, from text such as `5 ns`."""
     ps = parse_duration(text, where)
     if not 0 <= ps < MAX_DELAY_PS:
         raise InputError(f"{where}: {text!r} is negative, or a second or more; check the sign and the unit")
@@ -55,11 +57,16 @@ class Channel:
 
 @dataclass(frozen=True, kw_only=True)
 class SlaveSite:
-    """`settings` is None if the site states none; otherwise those that it leaves out are the defaults."""
+    """What the site says of one Slave.
+
+    `settings` is None if the site states none; otherwise those that it leaves out are the defaults.
+    `board_id` is the identity in the Slave's native frames, or None if the site does not state it.
+    """
 
     port: str = ""
     control_port: str = ""
     baud: int = records.BAUD
+    board_id: int | None = None
     settings: Settings | None = None
     fiber_delay: Delay = ()
     chain: tuple[Term, ...] = ()
@@ -69,7 +76,11 @@ class SlaveSite:
 
 @dataclass(frozen=True, kw_only=True)
 class Site:
-    """An installation. Make one with `Site.load`."""
+    """An installation. Make one with `Site.load`.
+
+    `pulse_jitter_ps` is the rms scatter of the receiver's pulse that its messages do not describe.
+    It is 0 if the site does not state it.
+    """
 
     path: Path | None = None
     antenna_delay: Delay = ()
@@ -80,6 +91,7 @@ class Site:
     utc_offset: Delay = ()
     clock_drift_ppm: float = DEFAULT_CLOCK_DRIFT_PPM
     accuracy_ps: int | None = None
+    pulse_jitter_ps: int = 0
     master_port: str = ""
     master_baud: int = status.BAUD
     slaves: Mapping[str, SlaveSite] = field(default_factory=dict)
@@ -105,7 +117,7 @@ class Site:
             raise InputError(f"{path}: version is {document['version']!r}; this deepstamp reads {VERSION}")
         top = Section(document, f"{path}: ", ("version", "receiver", "master", "slaves", "chain", "utc"))
         delays = ("antenna_delay", "pulse_cable_delay", "compensated_delay")
-        receiver = top.table("receiver", (*delays, "clock_drift_ppm", "accuracy"))
+        receiver = top.table("receiver", (*delays, "clock_drift_ppm", "accuracy", "pulse_jitter"))
         master, slaves = top.table("master", ("port", "baud")), top.table("slaves", None)
         antenna, pulse_cable, compensated = (read_delay(receiver, key, path.parent) for key in delays)
         utc = top.table("utc", ("name", "offset"))
@@ -121,10 +133,11 @@ class Site:
             utc_name=utc.text("name"),
             utc_offset=utc_offset,
             clock_drift_ppm=receiver.number("clock_drift_ppm", DEFAULT_CLOCK_DRIFT_PPM, 100),
-            accuracy_ps=receiver.parsed("accuracy", _parse_accuracy, None),
+            accuracy_ps=receiver.parsed("accuracy", _parse_uncertainty, None),
+            pulse_jitter_ps=receiver.parsed("pulse_jitter", _parse_uncertainty, 0),
             master_port=master.text("port"),
             master_baud=master.baud(status.BAUD),
-            slaves={name: _slave(slaves, name, path.parent) for name in slaves.values},
+            slaves=_slaves(slaves, path.parent),
         )
 
     def slave_name(self, name: str | None) -> str | None:
@@ -136,6 +149,10 @@ class Site:
         if name is not None and name not in self.slaves:
             raise InputError(f"{self.path} has no Slave named {name}; {suggestion(name, self.slaves)}")
         return name or next(iter(self.slaves), None)
+
+    def owner_of_board(self, board_id: int) -> str | None:
+        """The name of the Slave that has this `board_id`, or None if the site gives it to no Slave."""
+        return next((name for name, slave in self.slaves.items() if slave.board_id == board_id), None)
 
     def owner(self, source: Path | str) -> str | None:
         """The Slave that has this port, or owns this file or folder by its name."""
@@ -176,9 +193,33 @@ def _settings(table: Section, channels: Mapping[int, Section]) -> Settings | Non
     return settings
 
 
+def _board_id(table: Section) -> int | None:
+    if "board_id" not in table.values:
+        return None
+    board_id = int(table.get("board_id", None, int, "a whole number without quotes, as in 7"))
+    if not 0 <= board_id <= MAX_BOARD_ID:
+        raise InputError(f"{table.prefix}board_id is {board_id}; it must be from 0 to {MAX_BOARD_ID}")
+    return board_id
+
+
+def _slaves(section: Section, folder: Path) -> dict[str, SlaveSite]:
+    slaves = {name: _slave(section, name, folder) for name in section.values}
+    owners: dict[int, str] = {}
+    for name, slave in slaves.items():
+        if slave.board_id is None:
+            continue
+        if slave.board_id in owners:
+            raise InputError(
+                f"{section.prefix}{name}.board_id is {slave.board_id}, and so is that of "
+                f"{owners[slave.board_id]}; build each Slave with its own --board-id"
+            )
+        owners[slave.board_id] = name
+    return slaves
+
+
 def _slave(slaves: Section, name: str, folder: Path) -> SlaveSite:
     keys = ("port", "control_port", "baud", "fiber_delay", "allan_deviation", "channels", *_SLAVE_SETTINGS)
-    table = slaves.table(name, (*keys, "chain"))
+    table = slaves.table(name, (*keys, "board_id", "chain"))
     listed = table.table("channels", [str(n) for n in range(CHANNELS)])
     channels = {
         int(key): listed.table(key, ("name", "delay", "chain", *_CHANNEL_SETTINGS)) for key in listed.values
@@ -193,6 +234,7 @@ def _slave(slaves: Section, name: str, folder: Path) -> SlaveSite:
         port=port,
         control_port=control_port,
         baud=table.baud(records.BAUD),
+        board_id=_board_id(table),
         settings=_settings(table, channels),
         fiber_delay=forwards(read_delay(table, "fiber_delay", folder), f"{table.prefix}fiber_delay"),
         chain=read_chain(table, folder),

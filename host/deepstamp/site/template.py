@@ -19,6 +19,7 @@ pulse_cable_delay = "0 ns"  # added: from the receiver to the Master's pulse pin
 compensated_delay = "0 ns"  # subtracted: what the receiver is set to allow for by itself
 # clock_drift_ppm = {DEFAULT_CLOCK_DRIFT_PPM}     # rate error of its clock; 1e-5 with a rubidium
 # accuracy = "15 ns"        # of its pulse against UTC, from its data sheet
+# pulse_jitter = "5 ns"     # rms scatter of its pulse that its messages do not describe
 
 # [utc]                     # to put times on a laboratory's UTC
 # name = "UTC(IT)"
@@ -36,6 +37,7 @@ _SLAVE = """
 # port = "/dev/serial/by-id/..."
 {delay}  # added: from the Master's pulse pin to this Slave's link pin
 allan_deviation = {allan_deviation!r}  # of its oscillator
+# board_id = {board_id}  # as given to `deepstamp build --board-id`; checked against its native frames
 # baud = {baud}
 # format = "native"  # settings such as this are sent to the board by `deepstamp record`
 
@@ -52,10 +54,12 @@ def site_text(
 ) -> str:
     """A delay that is None is left as a comment, so that `decode` warns of it."""
     text = _HEAD
-    for name, known in fiber_delays.items():
+    for number, (name, known) in enumerate(fiber_delays.items()):
         delay = '# fiber_delay = "45977.0 ns +- 1.2 ns"'
         if known:
             sigma = f" +- {format_ns(known.sigma_ps)}" if known.sigma_ps else ""
             delay = f'fiber_delay = "{format_ns(known.ps)}{sigma}"'
-        text += _SLAVE.format(name=name, delay=delay, allan_deviation=allan_deviation, baud=BAUD)
+        text += _SLAVE.format(
+            name=name, delay=delay, allan_deviation=allan_deviation, board_id=number, baud=BAUD
+        )
     return text

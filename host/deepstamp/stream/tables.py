@@ -11,6 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..formats.records import CHANNELS
+from ..formats.settings import FORMATS, SETTINGS, Settings
+from ..formats.status import COUNTERS
 from ..stats.arrays import Rows
 
 NO_PULSE = -1  # in `pulse`: instants are the counter's own, and not counted from a start edge
@@ -24,6 +27,21 @@ class Integrity(IntEnum):
     PAPER = 1  # plausible, in a format that has no check
     UNVERIFIED = 2  # the stream begins, ends or restarts here, so no check covers it
     DAMAGED = 3
+
+
+class Source(IntEnum):
+    """What a row of `reports` was made from."""
+
+    ASCII = 0  # a monitoring record
+    PAPER = 1  # the same, in format `paper`
+    PACKET = 2  # a frame with a link packet, mark or not
+    STATUS = 3  # a status frame
+    REPLY = 4  # a frame that answers a command. It is outside the sequence, and comes in any format
+    HOLE = 5  # frames with events are missing here, or a run of frames begins: only `dead_from`, `dead_until`
+    END = 6  # a run of frames ends: only `settled`
+
+
+REGULAR = (Source.ASCII, Source.PAPER, Source.PACKET, Source.STATUS)  # what a Slave sends as time passes
 
 
 # One row for each time mark. Frames give it once its measured bias has come, or no longer can.
@@ -65,17 +83,92 @@ EDGE = np.dtype(
         ("ticks", np.int64),  # as the board sent them, for the raw column
         ("fine_ps", np.int16),
         ("sigma_ps", np.int16),  # the rms of the roundings: in records also the start edge's and its bias's
-        (
-            "flags",
-            np.uint16,
-        ),  # what the bytes show: no_time, saturated, damaged, unverified, after_loss
+        ("flags", np.uint16),  # what the bytes show: no_time, saturated, damaged, unverified, after_loss
         ("channel", np.int8),
     ],
     align=True,
 )
 
-# One row for each monitoring record, status frame and packet frame, as soon as it is read.
-REPORT = np.dtype([("run", np.int64), ("cycle", np.int64), ("offset", np.int64)], align=True)
+# What a link packet says of its pulse. A monitoring record has the same columns: its `state` is of the
+# interval's end, and the rest is of the interval's own mark. Columns that a row does not show are 0.
+_PACKET_COLUMNS = [
+    ("label", np.int64),  # on the Master's own scale, past any wrap; records show it only after an event
+    ("bias_label", np.int64),  # the label of the pulse that `bias_ps` was measured for; 0 if there is none
+    ("bias_ps", np.int32),
+    ("state", np.int8),  # a `link.State`
+    ("period", np.int8),  # in units of Coarse Time; format `paper` shows it only by its counts
+    ("setup", np.int8),  # a `link.Setup`, or UNSTATED
+    ("scale", np.int8),  # a `link.Scale`
+    ("satellites", np.uint8),
+]
+
+# One row for each monitoring record and each frame that holds no events, and the rows HOLE and END.
+# Counts are of what happened since the previous row whose source is in REGULAR, and only those rows have any.
+# A DAMAGED record's columns are as they came, and may be wrong.
+REPORT = np.dtype(
+    [
+        ("run", np.int64),
+        ("pulse", np.int64),  # records: the interval's last `pulses` row; NO_PULSE if it has none
+        (
+            "cycle",
+            np.int64,
+        ),  # a status's own, a packet's start edge's, or that of a record's mark plus `count`
+        ("offset", np.int64),  # bytes of the stream up to the end of the record or frame
+        ("count", np.int64),  # records: cycles from the mark to the interval's end, at most COUNT_MAX
+        ("events", np.int64),
+        ("lost", np.int64),  # edges that the Slave had no room for
+        ("stray_bytes", np.int64),  # in no whole record or frame, and not white space
+        # Frames, for live time: within a run, every edge before the highest `settled` so far has been
+        # given, except between `dead_from` and `dead_until` of this row or an earlier one. All are cycles.
+        ("settled", np.int64),
+        ("dead_from", np.int64),
+        ("dead_until", np.int64),
+        ("missing_frames", np.int64),
+        ("lost_in_transit", np.int64),  # the events in those frames
+        *_PACKET_COLUMNS,
+        ("source", np.int8),
+        ("fine_ps", np.int16),  # of a packet's start edge
+        ("link_errors", np.int32),  # packets refused; a record says only whether there was one
+        ("board", np.uint32),  # frames: the board's identity
+        ("boot", np.uint32),  # frames: drawn at each reset
+        ("token", np.uint32),  # status and reply: of the last command
+        ("lost_by_channel", np.uint32, (CHANNELS,)),  # status
+        ("settings", np.uint8, (SETTINGS.bits // 8,)),  # status and reply: see `settings_of`
+        ("integrity", np.int8),
+        ("reset", np.bool_),  # the first row since the board's power-up, which may also be the stream's first
+        ("after_gap", np.bool_),  # the first row since `skip_gap`
+        ("drifting", np.bool_),  # records: the pulses follow a receiver's clock that is not steady
+        ("holed", np.bool_),  # format `paper`: the interval is the first, or has the remains of a record
+    ],
+    align=True,
+)
+
+# One row for each frame of the Master's status stream. Counts are since the previous row.
+MASTER_REPORT = np.dtype(
+    [
+        ("offset", np.int64),  # bytes of the stream up to the end of the frame
+        ("sequence", np.int64),  # frames since the Master's reset
+        ("missing_frames", np.int64),
+        ("stray_bytes", np.int64),
+        *_PACKET_COLUMNS,
+        ("counters", np.int32, (len(COUNTERS),)),  # how much each of `status.COUNTERS` rose
+        ("clock_bias_ps", np.int32),  # of the receiver's own clock
+        ("clock_drift", np.int32),  # its rate, in ps per 0.1 s
+        ("reset", np.bool_),  # the first row since the Master's power-up
+        ("after_gap", np.bool_),  # the first row since `skip_gap`
+    ],
+    align=True,
+)
+
+
+def settings_of(report: np.void) -> Settings | None:
+    """The settings in a status or a reply; None if they name a format that this version does not know."""
+    return known_settings(int.from_bytes(report["settings"].tobytes(), "little"))
+
+
+def known_settings(word: int) -> Settings | None:
+    """The settings packed in `word`; None if they name a format that this version does not know."""
+    return Settings.unpack(word) if SETTINGS.field("format", word) < len(FORMATS) else None
 
 
 class Position(NamedTuple):

@@ -10,11 +10,18 @@ from pathlib import Path
 
 import numpy as np
 
-from deepstamp.monitor.causes import Cause
+from deepstamp.formats.faults import FaultName
 from deepstamp.monitor.diagnose import diagnose
 from deepstamp_sim import Scenario, simulate
 from deepstamp_sim.signals import SECOND
-from deepstamp_sim.trials import Times, judge_naming, judge_times, naming_scenario, random_scenario
+from deepstamp_sim.trials import (
+    SWEPT_FAULTS,
+    Times,
+    judge_naming,
+    judge_times,
+    naming_scenario,
+    random_scenario,
+)
 
 SETUPS = [(format, rate) for format in ("ascii", "native") for rate in (1, 10)]
 
@@ -28,10 +35,10 @@ def _simulated(scenario: Scenario) -> Iterator[Path]:
 
 def naming(seeds: int) -> None:
     print("| Fault | Named within, s | The one cause afterwards |\n|---|--:|--:|")
-    for cause in Cause:
+    for cause in SWEPT_FAULTS:
         results = []
-        for format, rate in SETUPS[::2] if cause == Cause.RUBIDIUM_UNLOCKED else SETUPS:
-            for seed in range(1 if cause == Cause.RUBIDIUM_UNLOCKED else seeds):
+        for format, rate in SETUPS[::2] if cause == FaultName.RUBIDIUM_UNLOCKED else SETUPS:
+            for seed in range(1 if cause == FaultName.RUBIDIUM_UNLOCKED else seeds):
                 with _simulated(scenario := naming_scenario(cause, format, rate, seed)) as run:
                     results.append(judge_naming(scenario, run))
         alone = sum([finding.causes for finding in result.findings] == [(cause,)] for result in results)
@@ -61,22 +68,26 @@ def _times(scenario: Scenario) -> tuple[Times, Times]:
 def _trials(
     rng: np.random.Generator, format: str, rate: int, seeds: int, pairs: int
 ) -> Iterator[tuple[str, list[Scenario]]]:
-    def two(causes: list[Cause]) -> Scenario:
+    def two(causes: list[FaultName]) -> Scenario:
         return random_scenario(
             rng, [causes[n] for n in rng.choice(len(causes), 2, replace=False)], format, rate
         )
 
-    def after_oven(cause: Cause) -> Scenario:
-        scenario = random_scenario(rng, [Cause.OSCILLATOR_DRIFT, cause], format, rate)
+    def after_oven(cause: FaultName) -> Scenario:
+        scenario = random_scenario(rng, [FaultName.OSCILLATOR_DRIFT, cause], format, rate)
         oven, other = scenario.faults
         oven = replace(oven, start_ps=other.start_ps - round(rng.uniform(0, 6) * SECOND))
         return replace(scenario, faults=(oven, other))
 
-    yield "one", [random_scenario(rng, [cause], format, rate) for cause in Cause for _ in range(seeds)]
-    yield "two", [two(list(Cause)) for _ in range(pairs)]
-    yield "oven first", [after_oven(list(Cause)[n % len(Cause)]) for n in range(pairs)]
+    yield "one", [random_scenario(rng, [cause], format, rate) for cause in SWEPT_FAULTS for _ in range(seeds)]
+    yield "two", [two(list(SWEPT_FAULTS)) for _ in range(pairs)]
+    yield "oven first", [after_oven(SWEPT_FAULTS[n % len(SWEPT_FAULTS)]) for n in range(pairs)]
     if rate == 1:
-        causes = [cause for cause in Cause if cause not in (Cause.REFERENCE_CUT, Cause.RUBIDIUM_UNLOCKED)]
+        causes = [
+            cause
+            for cause in SWEPT_FAULTS
+            if cause not in (FaultName.REFERENCE_CUT, FaultName.RUBIDIUM_UNLOCKED)
+        ]
         modules = [replace(two(causes), pulse_on=None, receiver=("ubx", "nmea")[n % 2]) for n in range(pairs)]
         yield "two, UBX or NMEA", modules
 

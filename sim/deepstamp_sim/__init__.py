@@ -1,6 +1,6 @@
 """A simulated facility: the world, a NumPy model of the boards, and the gateware under Verilator."""
 
 from .run import simulate
-from .scenario import Fault, Scenario
+from .scenario import Fault, Scenario, Wander
 
-__all__ = ["Fault", "Scenario", "simulate"]
+__all__ = ["Fault", "Scenario", "Wander", "simulate"]

@@ -43,7 +43,7 @@ def _write_truth(path: Path, names: list[str], streams: Streams, zero_gps_ns: in
 
 
 def _prepare(out: Path, outputs: list[Path], scenario: Scenario) -> None:
-    refuse_overwrite(outputs, (scenario.gnss, scenario.events), owned=True)
+    refuse_overwrite(outputs, (scenario.gnss, scenario.events, scenario.frequency_record), owned=True)
     site = out / "site.toml"
     try:
         ours = site.is_file() and site.read_bytes().startswith(_SIGNATURE.encode())
@@ -87,7 +87,7 @@ def simulate(scenario: Scenario, out: Path | str, progress: Progress = lambda ta
         name: Calibration(ALWAYS, LINK_DELAY if scenario.solo else scenario.fiber_delay(n), 0)
         for n, name in enumerate(names)
     }
-    site = _SIGNATURE + site_text(delays, scenario.allan_deviation)
+    site = _SIGNATURE + site_text(delays, scenario.oscillator_kind.flicker_fm)
     if scenario.has_rubidium:
         site = site.replace("[receiver]\n", "[receiver]\nclock_drift_ppm = 1e-5\n")
     site = site.replace(f"# baud = {BAUD}", f"{'# ' * (scenario.baud == BAUD)}baud = {scenario.baud}")

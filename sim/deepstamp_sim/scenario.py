@@ -1,6 +1,7 @@
 """What to simulate."""
 
 import math
+import re
 from dataclasses import dataclass, replace
 from datetime import date
 from pathlib import Path
@@ -8,9 +9,9 @@ from typing import Any, Self
 
 from deepstamp.errors import InputError
 from deepstamp.formats import link, records, sbf
+from deepstamp.formats.faults import FaultName
 from deepstamp.formats.receivers import COARSE_ZERO, RECEIVER_BAUDS, Protocol
 from deepstamp.formats.settings import DEFAULT_SETTINGS, Settings
-from deepstamp.monitor.causes import Cause
 from deepstamp.units import parse_duration
 
 from .signals import MS, SECOND
@@ -19,6 +20,51 @@ ENGINES = ("model", "rtl")
 LINKS = ("uart", "ethernet")
 JUMPERS = (*map(str, range(records.CHANNELS)), "link")
 MAX_SECONDS = 10 * 86400
+_WANDER = re.compile(r"\s*(?P<size>[0-9]+\.?[0-9]*|\.[0-9]+)\s*(?P<unit>ppb|ppm)\s*@(?P<period>.+)")
+_PPB = {"ppb": 1, "ppm": 1000}
+
+
+@dataclass(frozen=True, kw_only=True)
+class OscillatorKind:
+    """The noises of one kind of oscillator, as Allan deviations at 1 s, and its steps of frequency."""
+
+    flicker_fm: float
+    white_fm: float = 0
+    random_walk_fm: float = 0
+    step_ppb: float = 0
+    step_every_s: float = math.inf
+
+
+OSCILLATORS = {
+    "ocxo": OscillatorKind(flicker_fm=1e-11),
+    "tcxo": OscillatorKind(flicker_fm=5e-10, white_fm=1e-9, step_ppb=30, step_every_s=60),
+    "crystal": OscillatorKind(flicker_fm=1e-8, random_walk_fm=5e-9),
+}
+
+
+@dataclass(frozen=True)
+class Wander:
+    """The oscillator's frequency swings by `ppb` either way, as a sine wave."""
+
+    ppb: float
+    period_s: float
+
+    def __post_init__(self) -> None:
+        if not 0 <= self.ppb <= 10_000:
+            raise InputError(f"--wander: its size is {self.ppb:g} ppb; it must be from 0 to 10000")
+        if not 0.001 <= self.period_s <= MAX_SECONDS:
+            raise InputError(
+                f"--wander: its period is {self.period_s:g} s; it must be from 0.001 to {MAX_SECONDS}"
+            )
+
+    @classmethod
+    def parse(cls, text: str) -> Self:
+        """From `SIZE@PERIOD`, as in `20ppb@8.3s`."""
+        match = _WANDER.fullmatch(text)
+        if not match:
+            raise InputError(f"--wander: {text!r} is not a size and a period; write it as in 20ppb@8.3s")
+        period = parse_duration(match["period"], "--wander")
+        return cls(ppb=float(match["size"]) * _PPB[match["unit"]], period_s=period / SECOND)
 
 
 @dataclass(frozen=True)
@@ -30,8 +76,10 @@ class Fault:
     length_ps: int | None = None
 
     def __post_init__(self) -> None:
-        if self.name not in tuple(Cause):
-            raise InputError(f"--fault: {self.name!r} cannot be simulated; choose from {', '.join(Cause)}")
+        if self.name not in tuple(FaultName):
+            raise InputError(
+                f"--fault: {self.name!r} cannot be simulated; choose from {', '.join(FaultName)}"
+            )
         if not all(0 <= ps <= MAX_SECONDS * SECOND for ps in (self.start_ps, self.length_ps or 0)):
             raise InputError(f"--fault {self.name}: its start and length must be 0 to {MAX_SECONDS} s")
 
@@ -51,7 +99,9 @@ class Fault:
 class Scenario:
     """The options of `deepstamp simulate`; docs/simulation.md describes each.
 
-    Slaves take their fibre delays and drifts from those tuples in turn.
+    Slaves take their fibre delays and drifts from those tuples in turn. `allan_deviation` replaces the
+    flicker noise of the kind of `oscillator`. `white_fm` and `random_walk_fm` are Allan deviations at 1 s,
+    and add to its other noises. They, `wanders` and `pulse_jitter_ps` begin at `rough_from_ps`.
     """
 
     seconds: float | None = None
@@ -76,7 +126,15 @@ class Scenario:
     event_rate: float | None = None
     fiber_delays_ps: tuple[int, ...] = (45_977_000,)
     drifts_ppm: tuple[float, ...] = (0.2,)
-    allan_deviation: float = 1e-11
+    oscillator: str = "ocxo"
+    allan_deviation: float | None = None
+    white_fm: float = 0
+    random_walk_fm: float = 0
+    wanders: tuple[Wander, ...] = ()
+    frequency_record: Path | None = None
+    pulse_jitter_ps: int = 0
+    unreported_sawtooth: bool = False
+    rough_from_ps: int = 0
     faults: tuple[Fault, ...] = ()
     seed: int = 0
 
@@ -85,6 +143,7 @@ class Scenario:
             ("--engine", self.engine, ENGINES),
             ("--format", self.format or records.Format.ASCII, tuple(records.Format)),
             ("--link", self.link, LINKS),
+            ("--oscillator", self.oscillator, tuple(OSCILLATORS)),
             *(("--unplug", jumper, JUMPERS) for jumper in self.unplugged),
             ("--receiver", self.receiver or Protocol.SBF, tuple(Protocol)),
             ("--pulse-rate", self.pulse_rate, link.PULSE_RATES),
@@ -100,6 +159,10 @@ class Scenario:
             ("--receiver-drift-ppm", self.receiver_drift_ppm, -50, 50),
             ("--event-rate", self.event_rate, 0, 50_000_000),
             ("--allan-deviation", self.allan_deviation, 0, 1e-7),
+            ("--white-fm", self.white_fm, 0, 1e-7),
+            ("--random-walk-fm", self.random_walk_fm, 0, 1e-7),
+            ("--pulse-jitter, in ns,", self.pulse_jitter_ps / 1000, 0, 10_000),
+            ("--rough-from, in s,", self.rough_from_ps / SECOND, 0, MAX_SECONDS),
             ("--seed", self.seed, 0, math.inf),
             *(("--drift-ppm", drift, -50, 50) for drift in self.drifts_ppm),
             *(("--fiber-delay, in ms,", delay / MS, 0, 5) for delay in self.fiber_delays_ps),
@@ -121,18 +184,36 @@ class Scenario:
                 "--rubidium, reference-cut and rubidium-unlocked need the built-in SBF receiver: "
                 + ("a capture's clock cannot be changed" if self.gnss else "a module has no 10 MHz input")
             )
-        if self.ethernet and self.has_fault(Cause.OVERFLOW):
+        if self.gnss and self.has_fault(FaultName.LABEL_STEP, FaultName.LABEL_STEP_BACK):
+            raise InputError(
+                "a step of the labels needs a built-in receiver: a capture's labels cannot be changed"
+            )
+        if self.unreported_sawtooth and (self.gnss or self.solo or self.pulse_on == "receiver"):
+            raise InputError("--unreported-sawtooth needs a built-in receiver whose pulse follows GPS time")
+        if self.solo and self.pulse_jitter_ps:
+            raise InputError("--solo is one board with its own test pulse, which takes no --pulse-jitter")
+        if self.frequency_record and self.oscillator != "ocxo":
+            raise InputError("--frequency-record and --oscillator exclude each other; give one")
+        if self.ethernet and self.has_fault(FaultName.OVERFLOW):
             raise InputError(
                 "--fault overflow: on Ethernet that takes too many events to simulate for long; "
                 "give --event-rate 20000000 for a short run at --pulse-rate 10"
             )
 
-    def has_fault(self, *causes: Cause) -> bool:
-        return any(fault.name in causes for fault in self.faults)
+    def has_fault(self, *names: FaultName) -> bool:
+        return any(fault.name in names for fault in self.faults)
+
+    @property
+    def oscillator_kind(self) -> OscillatorKind:
+        """The Slaves' kind of oscillator, with `allan_deviation` as its flicker noise if that is given."""
+        kind = OSCILLATORS[self.oscillator]
+        if self.allan_deviation is None:
+            return kind
+        return replace(kind, flicker_fm=self.allan_deviation)
 
     @property
     def has_rubidium(self) -> bool:
-        return self.rubidium or self.has_fault(Cause.REFERENCE_CUT, Cause.RUBIDIUM_UNLOCKED)
+        return self.rubidium or self.has_fault(FaultName.REFERENCE_CUT, FaultName.RUBIDIUM_UNLOCKED)
 
     @property
     def ethernet(self) -> bool:

@@ -12,8 +12,8 @@ import numpy as np
 
 from deepstamp import Decoder, Flag, Site, decode_files
 from deepstamp.formats import arrivals
+from deepstamp.formats.faults import FaultName
 from deepstamp.formats.records import Format
-from deepstamp.monitor.causes import Cause
 from deepstamp.monitor.diagnoser import Diagnoser
 from deepstamp.monitor.findings import Finding
 from deepstamp.monitor.observer import observer_for
@@ -29,6 +29,9 @@ from .world.receiver import LEAD
 
 NOISY_ALLOWANCE_NS = 40  # by which a start edge can be out in `ascii` without showing
 _ASKING_NS = 10**8
+STEPS = (FaultName.LABEL_STEP, FaultName.LABEL_STEP_BACK, FaultName.PULSE_STEP)
+# The faults of the sweep, after which good times are due within five pulses. Seeds depend on their order.
+SWEPT_FAULTS = tuple(name for name in FaultName if name not in STEPS)
 _SIGMA_HOLDS = (Flag.HOLDOVER | Flag.BIAS_PREDICTED | Flag.AFTER_LOSS).value
 
 
@@ -40,17 +43,17 @@ class Times(NamedTuple):
     overrated: int  # beyond the same limit, with only flags under which `sigma_ns` is said to hold
 
 
-def _fault(cause: Cause, start_s: float, length_s: float) -> Fault:
+def _fault(cause: FaultName, start_s: float, length_s: float) -> Fault:
     return Fault(cause, round(start_s * SECOND), round(length_s * SECOND))
 
 
 def random_scenario(
-    rng: np.random.Generator, causes: Sequence[Cause], format: str, pulse_rate: int
+    rng: np.random.Generator, causes: Sequence[FaultName], format: str, pulse_rate: int
 ) -> Scenario:
     """Faults of up to 20 s that begin within 8 s of each other, at any phase, on either pulse set-up."""
     start, faults, end = rng.uniform(8, 24), [], 0.0
     for cause in causes:
-        longest = 3 if cause == Cause.OVERFLOW else 20
+        longest = 3 if cause == FaultName.OVERFLOW else 20
         begins, length = start + rng.uniform(0, 8), float(rng.uniform(0.05, 1) ** 2 * longest)
         faults.append(_fault(cause, begins, length))
         end = max(end, begins + length)
@@ -66,11 +69,11 @@ def random_scenario(
     )
 
 
-def naming_scenario(cause: Cause, format: str, pulse_rate: int, seed: int) -> Scenario:
+def naming_scenario(cause: FaultName, format: str, pulse_rate: int, seed: int) -> Scenario:
     """One fault of 5 to 12 s, or of an hour at the rubidium, among the Master and four Slaves."""
-    rng = np.random.default_rng([seed, list(Cause).index(cause), pulse_rate, len(format)])
-    start, length = rng.uniform(12, 14), rng.uniform(5, 6 if cause == Cause.OVERFLOW else 12)
-    length = 3600 if cause == Cause.RUBIDIUM_UNLOCKED else length
+    rng = np.random.default_rng([seed, list(FaultName).index(cause), pulse_rate, len(format)])
+    start, length = rng.uniform(12, 14), rng.uniform(5, 6 if cause == FaultName.OVERFLOW else 12)
+    length = 3600 if cause == FaultName.RUBIDIUM_UNLOCKED else length
     return Scenario(
         seconds=start + length + 10,
         format=format,
@@ -84,7 +87,7 @@ def naming_scenario(cause: Cause, format: str, pulse_rate: int, seed: int) -> Sc
 
 def fault_span_ns(scenario: Scenario) -> tuple[int, int]:
     """From the start of the first fault to the end of the last, in Unix time, with the built-in receiver."""
-    spans = Schedule(scenario.faults, round((scenario.seconds or 0) * SECOND)).spans(*Cause)
+    spans = Schedule(scenario.faults, round((scenario.seconds or 0) * SECOND)).spans(*FaultName)
     zero = int(unix_from_gps(np.array([parse_start(scenario.start or DEFAULT_START)]))[0]) - LEAD // 1000
     return zero + min(span.start for span in spans) // 1000, zero + max(span.stop for span in spans) // 1000
 
@@ -98,12 +101,12 @@ def judge_times(scenario: Scenario, run: Path, slave: str = "slave0", causal: bo
     )
     is_native = scenario.slave_settings.format == Format.NATIVE
     events = events[events["flags"] | _SIGMA_HOLDS == _SIGMA_HOLDS]
-    allowance = NOISY_ALLOWANCE_NS * (scenario.has_fault(Cause.FIBER_NOISY) and not is_native)
+    allowance = NOISY_ALLOWANCE_NS * (scenario.has_fault(FaultName.FIBER_NOISY) and not is_native)
     pulls = (np.abs(errors_ns(events, truth)) - allowance) / events["sigma_ns"]
     # In `native`, `after_loss` goes to a channel's next event, however much later. Its time is good.
     good = np.isin(events["flags"], [0, Flag.AFTER_LOSS * is_native])
     # A flagged event's `sigma_ns` takes the oscillator to be sound where no pulse shows otherwise.
-    overrated = int((~(pulls[~good] <= 5)).sum()) * (not scenario.has_fault(Cause.OSCILLATOR_DRIFT))
+    overrated = int((~(pulls[~good] <= 5)).sum()) * (not scenario.has_fault(FaultName.OSCILLATOR_DRIFT))
     events, pulls = events[good], pulls[good]
 
     end, given = fault_span_ns(scenario)[1], np.sort(events["unix_ns"])
@@ -136,12 +139,12 @@ def first_symptom_ns(scenario: Scenario, run: Path) -> int:
     moved by one step of the count.
     """
     start = fault_span_ns(scenario)[0]
-    if scenario.has_fault(Cause.OVERFLOW) and scenario.slave_settings.format != Format.PAPER:
+    if scenario.has_fault(FaultName.OVERFLOW) and scenario.slave_settings.format != Format.PAPER:
         observer = observer_for("slave0")
         return next(
             t for t, data in _pieces(run / "slave0.raw") if any(o.lost for o in observer.feed(data, t))
         )
-    if scenario.has_fault(Cause.OSCILLATOR_DRIFT):
+    if scenario.has_fault(FaultName.OSCILLATOR_DRIFT):
         is_native = scenario.slave_settings.format == Format.NATIVE
         healthy, failing = (
             World(each).halls[0].oscillator for each in (replace(scenario, faults=()), scenario)

@@ -10,7 +10,7 @@ from deepstamp.monitor.diagnose import diagnose
 from deepstamp.monitor.diagnoser import Diagnoser
 from deepstamp.raw import folder as recording
 from deepstamp_sim import simulate
-from deepstamp_sim.trials import fault_span_ns, judge_naming, naming_scenario, replay
+from deepstamp_sim.trials import SWEPT_FAULTS, fault_span_ns, judge_naming, naming_scenario, replay
 
 from ..helpers import SAMPLES, Run, cli, refused
 
@@ -24,7 +24,7 @@ def named(*paths):
 
 
 @pytest.mark.parametrize("format", ["ascii", "native"])
-@pytest.mark.parametrize("cause", [cause for cause in Cause if cause != Cause.RUBIDIUM_UNLOCKED])
+@pytest.mark.parametrize("cause", [cause for cause in SWEPT_FAULTS if cause != Cause.RUBIDIUM_UNLOCKED])
 def test_a_fault_is_named_within_5_s_and_alone_afterwards(tmp_path, cause, format):
     simulate(scenario := naming_scenario(cause, format, 1, seed=5), tmp_path)
     delay_s, (finding,) = judge_naming(scenario, tmp_path)

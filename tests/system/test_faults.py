@@ -5,9 +5,8 @@ import pytest
 
 from deepstamp.formats import status
 from deepstamp.formats.link import State
-from deepstamp.monitor.causes import Cause
 from deepstamp_sim import Fault, Scenario, simulate
-from deepstamp_sim.trials import judge_times, random_scenario
+from deepstamp_sim.trials import SWEPT_FAULTS, judge_times, random_scenario
 
 from ..helpers import Run, assert_honest, refused, words, write_events
 
@@ -22,9 +21,9 @@ def assert_good(scenario, folder):
     assert result.recovery <= 5
 
 
-@pytest.mark.parametrize("n", range(len(Cause)))
+@pytest.mark.parametrize("n", range(len(SWEPT_FAULTS)))
 def test_each_fault_with_another(tmp_path, n):
-    causes = list(Cause)
+    causes = list(SWEPT_FAULTS)
     assert_good(
         random_scenario(np.random.default_rng(n), [causes[n], causes[n - 5]], *SETUPS[n % 4]), tmp_path
     )

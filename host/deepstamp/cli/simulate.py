@@ -7,9 +7,9 @@ from typing import Annotated, Any
 
 import typer
 
+from ..formats.faults import FaultName
 from ..formats.receivers import parse_date
 from ..formats.records import Format
-from ..monitor.causes import Cause
 from ..site.settings import parse_settings
 from ..units import counted, parse_duration
 from . import _settings
@@ -17,7 +17,7 @@ from ._progress import progress
 
 # The backspace keeps the lines as they are, so that no name is broken at its hyphen.
 _FAULT_HELP = "As in fiber-cut@20s+30s; may be repeated.\n\n\b\n" + textwrap.fill(
-    f"Names: {', '.join(Cause)}.", 46, break_on_hyphens=False
+    f"Names: {', '.join(FaultName)}.", 46, break_on_hyphens=False
 )
 
 
@@ -75,7 +75,34 @@ def simulate(
     drift_ppm: Annotated[
         list[float] | None, _option("PPM", "Of a Slave's oscillator; repeat it for each. [default: 0.2]")
     ] = None,
-    allan_deviation: Annotated[float | None, _option("X", "Of those oscillators. [default: 1e-11]")] = None,
+    oscillator: Annotated[
+        str | None, _option("ocxo|tcxo|crystal", "The kind of those oscillators. [default: ocxo]")
+    ] = None,
+    allan_deviation: Annotated[
+        float | None, _option("X", "Their flicker noise. [default: that of the kind; 1e-11 for ocxo]")
+    ] = None,
+    white_fm: Annotated[
+        float | None, _option("X", "Adds white frequency noise with this Allan deviation at 1 s.")
+    ] = None,
+    random_walk_fm: Annotated[
+        float | None, _option("X", "Adds random-walk frequency noise with this Allan deviation at 1 s.")
+    ] = None,
+    wander: Annotated[
+        list[str] | None, _option("SIZE@PERIOD", "Their frequency swings, as in 20ppb@8.3s; may be repeated.")
+    ] = None,
+    frequency_record: Annotated[
+        Path | None, _option("FILE", "Measured frequencies, one a second, for them to follow.")
+    ] = None,
+    pulse_jitter: Annotated[
+        str | None, _option("RMS", "Adds white jitter to the receiver's pulse, as in 5ns.")
+    ] = None,
+    unreported_sawtooth: Annotated[
+        bool,
+        typer.Option("--unreported-sawtooth", help="The built-in receiver gives its pulse's offset as 0."),
+    ] = False,
+    rough_from: Annotated[
+        str | None, _option("START", "When the added jitter, noise and wander begin. [default: 0s]")
+    ] = None,
     fault: Annotated[list[str] | None, _option("NAME@START[+LENGTH]", _FAULT_HELP)] = None,
     channels: _settings.Channels = None,
     falling: _settings.Falling = None,
@@ -102,13 +129,16 @@ def simulate(
     options["built"] = None if built is None else parse_date(built, "--built")
     options["unplugged"] = tuple(options.pop("unplug") or ())
     options["drifts_ppm"] = tuple(options.pop("drift_ppm") or ())
+    options["wanders"] = tuple(map(sim.Wander.parse, options.pop("wander") or ()))
+    options["pulse_jitter_ps"] = parse_duration(options.pop("pulse_jitter") or "0s", "--pulse-jitter")
+    options["rough_from_ps"] = parse_duration(options.pop("rough_from") or "0s", "--rough-from")
     options["faults"] = tuple(map(sim.Fault.parse, options.pop("fault") or ()))
     scenario = sim.Scenario(**{name: value for name, value in options.items() if value not in (None, ())})
     with progress() as report:
         counts = sim.simulate(scenario, out, report)
     what = "a solo board" if solo else f"{counted(sum(counts), 'event')} at {counted(len(counts), 'Slave')}"
     print(f"wrote {out}: {what}", file=sys.stderr)
-    if any(fault.name == Cause.MASTER_RESET and fault.length_ps for fault in scenario.faults):
+    if any(fault.name == FaultName.MASTER_RESET and fault.length_ps for fault in scenario.faults):
         print("warning: master-reset has no length; a Master that stays down is master-off", file=sys.stderr)
     if scenario.slave_settings.format == Format.PAPER and not solo:
         _warn_of_refused_marks(out / "master.raw")

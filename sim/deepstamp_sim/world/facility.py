@@ -8,9 +8,9 @@ import numpy as np
 from deepstamp.errors import InputError
 from deepstamp.files import read_bytes
 from deepstamp.formats import link
+from deepstamp.formats.faults import FaultName
 from deepstamp.formats.receivers import Protocol
 from deepstamp.formats.records import COARSE, Format
-from deepstamp.monitor.causes import Cause
 
 from ..scenario import MAX_SECONDS, Scenario
 from ..signals import SECOND, Serial, Times, Trace
@@ -20,10 +20,12 @@ from .events import EventFile, Events, poisson, read_events, with_chatter
 from .faults import Schedule, Span, high_spans
 from .fiber import Fiber
 from .noise import serial_glitches
-from .oscillator import Oscillator, rc_noise
+from .oscillator import AGEING, Oscillator, rc_noise
 from .outages import with_outages
 from .receiver import LEAD, Receiver, built_in
 from .reference import disturbed_clock
+from .roughness import disturbances, read_frequency_record, recorded_frequency
+from .steps import label_errors_ms, with_moved_pulses
 
 DEFAULT_START = "2026-03-01T12:00:00Z"
 DEFAULT_SECONDS = 10
@@ -35,6 +37,7 @@ _MASTER_PPM = 12.0  # a plain crystal
 _CHATTER_HZ = 20_000  # of a noisy channel; in `native`, this many for each 400,000 baud if that is more
 # Independent random streams.
 _RECEIVER, _MASTER, _SLAVE, _FIBER, _EVENTS, _NOISE, _CLOCK, _OUTAGE, _SERIAL, _LIGHT, _CHATTER = range(11)
+_JITTER, _ROUGHNESS = range(11, 13)
 
 
 @dataclass(frozen=True)
@@ -84,14 +87,18 @@ class World:
         self.horizon = self.last_pulse + DRAIN_SECONDS * SECOND
 
         self._schedule = schedule = Schedule(scenario.faults, self.horizon)
+        receiver = with_moved_pulses(scenario, self._rng(_JITTER), schedule, receiver)
         receiver = with_outages(self.scenario, self._rng(_OUTAGE), schedule, receiver)
         self.pulses: Times = receiver.pulses
         self.serial: Serial = receiver.serial
-        noisy = schedule.during(Cause.SERIAL_NOISY)
+        noisy = schedule.during(FaultName.SERIAL_NOISY)
         self.serial_glitches = serial_glitches(self._rng(_SERIAL), noisy, self.horizon)
 
         self.master_oscillator = Oscillator(self._rng(_MASTER), self.horizon / SECOND, _MASTER_PPM, 1e-9)
-        self.master_lives = schedule.lives(Cause.MASTER_OFF, Cause.MASTER_RESET)
+        self.master_lives = schedule.lives(FaultName.MASTER_OFF, FaultName.MASTER_RESET)
+        self._record = None
+        if scenario.frequency_record:
+            self._record = read_frequency_record(scenario.frequency_record, self.count / scenario.pulse_rate)
         self.halls = [self._hall(n) for n in range(scenario.slaves)]
 
     def events(self, slave: int, locked: int) -> Events:
@@ -104,10 +111,11 @@ class World:
             events = poisson(
                 self._rng(_EVENTS, slave), rate, locked + scenario.fiber_delay(slave) + 100_000, stop
             )
-        if slave or not scenario.has_fault(Cause.OVERFLOW):
+        if slave or not scenario.has_fault(FaultName.OVERFLOW):
             return events
         spans = [
-            (span.start, min(span.stop, stop)) for span in high_spans(self._schedule.during(Cause.OVERFLOW))
+            (span.start, min(span.stop, stop))
+            for span in high_spans(self._schedule.during(FaultName.OVERFLOW))
         ]
         is_native = scenario.slave_settings.format == Format.NATIVE
         rate = _CHATTER_HZ * max(scenario.baud / (400_000 if is_native else 2_000_000), 1)
@@ -118,19 +126,39 @@ class World:
     def _hall(self, n: int) -> Hall:
         """A fault at one Slave hits the first. Even ones hang on the Master's output that can die."""
         scenario, own = self.scenario, Schedule(() if n else self.scenario.faults, self.horizon)
-        dark = own.during(Cause.FIBER_CUT)
+        dark = own.during(FaultName.FIBER_CUT)
         if n % 2 == 0:
-            dark = dark.combined(np.bitwise_or, self._schedule.during(Cause.OUTPUT_DEAD))
+            dark = dark.combined(np.bitwise_or, self._schedule.during(FaultName.OUTPUT_DEAD))
         # A packet ends where the Master stops.
-        down = self._schedule.during(Cause.MASTER_OFF, Cause.MASTER_RESET)
+        down = self._schedule.during(FaultName.MASTER_OFF, FaultName.MASTER_RESET)
         dark = dark.combined(np.bitwise_or, down.moved(down.times + scenario.fiber_delay(n)))
         fiber = Fiber(self._rng(_FIBER, n), scenario.fiber_delay(n), self.horizon, dark)
-        fiber.add_noise(self._rng(_LIGHT), own.during(Cause.FIBER_NOISY), self.pulses)
+        fiber.add_noise(self._rng(_LIGHT), own.during(FaultName.FIBER_NOISY), self.pulses)
 
-        crystal = scenario.drift_ppm(n), scenario.allan_deviation, own.during(Cause.OSCILLATOR_DRIFT)
-        oscillator = Oscillator(self._rng(_SLAVE, n), self.horizon / SECOND, *crystal)
-        lives, rng = own.lives(Cause.SLAVE_RESET), self._rng(_NOISE, n)
-        return Hall(oscillator, fiber, own.during(Cause.USB_STALL), lives, [rc_noise(rng) for _ in lives])
+        oscillator = self._oscillator(n, oven_off=own.during(FaultName.OSCILLATOR_DRIFT))
+        lives, rng = own.lives(FaultName.SLAVE_RESET), self._rng(_NOISE, n)
+        return Hall(oscillator, fiber, own.during(FaultName.USB_STALL), lives, [rc_noise(rng) for _ in lives])
+
+    def _oscillator(self, n: int, oven_off: Trace) -> Oscillator:
+        """The oscillator of Slave `n`. Slaves begin at evenly spaced places in a frequency record."""
+        scenario = self.scenario
+        found = disturbances(scenario, self._rng(_ROUGHNESS, n), self.horizon)
+        flicker = scenario.oscillator_kind.flicker_fm
+        ageing = AGEING
+        if self._record is not None:  # which has its own noise and ageing
+            first = n * len(self._record) // scenario.slaves
+            found.append(recorded_frequency(self._record, first, self.horizon))
+            flicker = scenario.allan_deviation or 0
+            ageing = 0
+        return Oscillator(
+            self._rng(_SLAVE, n),
+            seconds=self.horizon / SECOND,
+            ppm=scenario.drift_ppm(n),
+            allan_deviation=flicker,
+            oven_off=oven_off,
+            disturbances=found,
+            ageing=ageing,
+        )
 
     def _rng(self, *stream: int) -> np.random.Generator:
         return np.random.default_rng([self.scenario.seed, *stream])
@@ -171,8 +199,9 @@ class World:
                 "raise --receiver-baud"
             )
         pulses = count + DRAIN_SECONDS * rate
-        if scenario.receiver not in (None, Protocol.SBF):
-            return modules.built_in(scenario, self._rng(_RECEIVER), first, pulses), count
         schedule = Schedule(scenario.faults, LEAD + pulses * scenario.period)
+        errors_ms = label_errors_ms(schedule, LEAD + np.arange(pulses) * scenario.period)
+        if scenario.receiver not in (None, Protocol.SBF):
+            return modules.built_in(scenario, self._rng(_RECEIVER), first, errors_ms), count
         clock = partial(disturbed_clock, scenario, self._rng(_CLOCK), schedule)
-        return built_in(scenario, self._rng(_RECEIVER), first, pulses, clock), count
+        return built_in(scenario, self._rng(_RECEIVER), first, errors_ms, clock), count

@@ -5,14 +5,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from deepstamp.monitor.causes import Cause
+from deepstamp.formats.faults import FaultName
 
 from ..scenario import Fault
 from ..signals import MS, SECOND, Trace
 from .receiver import LEAD
 
 RESTART = 50 * MS  # for which a reset stops a board
-_USUAL_LENGTHS = {Cause.MASTER_RESET: RESTART, Cause.SLAVE_RESET: RESTART, Cause.RECEIVER_RESET: 5 * SECOND}
+_USUAL_LENGTHS = {
+    FaultName.MASTER_RESET: RESTART,
+    FaultName.SLAVE_RESET: RESTART,
+    FaultName.RECEIVER_RESET: 5 * SECOND,
+}
 
 
 class Span(NamedTuple):
@@ -36,23 +40,23 @@ class Schedule:
     def __init__(self, faults: Sequence[Fault], horizon: int) -> None:
         self._faults, self.horizon = faults, horizon
 
-    def spans(self, *causes: Cause) -> list[Span]:
+    def spans(self, *causes: FaultName) -> list[Span]:
         """One for each fault of these kinds. They may overlap."""
         found = []
         for fault in self._faults:
-            if (cause := Cause(fault.name)) in causes:
+            if (cause := FaultName(fault.name)) in causes:
                 length = fault.length_ps
-                if length is None or cause == Cause.MASTER_RESET:
+                if length is None or cause == FaultName.MASTER_RESET:
                     length = _USUAL_LENGTHS.get(cause, 2 * self.horizon)
-                if cause in (Cause.MASTER_OFF, Cause.SLAVE_RESET):
+                if cause in (FaultName.MASTER_OFF, FaultName.SLAVE_RESET):
                     length = max(length, RESTART)
                 found.append(Span(LEAD + fault.start_ps, LEAD + fault.start_ps + length))
         return found
 
-    def during(self, *causes: Cause) -> Trace:
+    def during(self, *causes: FaultName) -> Trace:
         return covering(self.spans(*causes))
 
-    def lives(self, *causes: Cause) -> list[Span]:
+    def lives(self, *causes: FaultName) -> list[Span]:
         """From each start of a board to when one of these faults stops it, or to the horizon."""
         edges = np.minimum([0, *self.during(*causes).times, self.horizon], self.horizon)
         return [Span(start, stop) for start, stop in edges.reshape(-1, 2).tolist() if start < stop]

@@ -12,7 +12,7 @@ from deepstamp.formats.place import Place
 from deepstamp.formats.receivers import Protocol
 
 from ..scenario import Scenario
-from ..signals import MS
+from ..signals import MS, Times
 from .calendar import GPS_ZERO, unix_from_gps
 from .receiver import Floats, Receiver, clock_bias, emit, sawtooth
 
@@ -50,19 +50,36 @@ def nmea_burst(unix_ms: int, in_leap: bool = False) -> bytes:
     return nmea.sentence(rmc.encode()) + nmea.sentence(gga.encode())
 
 
-def _bursts(protocol: str | None, labels_ms: Any, late_ns: Floats) -> Iterator[bytes]:
-    """One fewer than there are labels, since a burst may describe the next pulse."""
-    unix_ms = unix_from_gps(labels_ms * 10**6) // 10**6
-    if protocol == Protocol.NMEA:
-        in_leap = unix_from_gps((labels_ms + 1000) * 10**6) // 10**6 == unix_ms
-        return map(nmea_burst, unix_ms[:-1].tolist(), in_leap.tolist())
-    utc_ms = unix_ms - int(GPS_ZERO.timestamp()) * 1000
-    columns = (labels_ms, (labels_ms - utc_ms) // 1000, utc_ms[1:], np.round(-1000 * late_ns[1:]))
-    return map(ubx_burst, *(column.astype(np.int64).tolist() for column in columns))
+def _unix_ms(gps_ms: Times) -> Times:
+    return unix_from_gps(gps_ms * 10**6) // 10**6
 
 
-def built_in(scenario: Scenario, rng: np.random.Generator, first_label_ns: int, count: int) -> Receiver:
+def _nmea_bursts(labels_ms: Times) -> Iterator[bytes]:
+    unix_ms = _unix_ms(labels_ms)
+    in_leap = _unix_ms(labels_ms + 1000) == unix_ms
+    return map(nmea_burst, unix_ms.tolist(), in_leap.tolist())
+
+
+def _ubx_bursts(labels_ms: Times, period_ms: int, next_late_ns: Floats) -> Iterator[bytes]:
+    """Each burst also describes the next pulse, which will be late by `next_late_ns`."""
+    zero_ms = int(GPS_ZERO.timestamp()) * 1000
+    leaps = (labels_ms - _unix_ms(labels_ms) + zero_ms) // 1000
+    next_utc_ms = _unix_ms(labels_ms + period_ms) - zero_ms
+    next_qerr_ps = np.round(-1000 * next_late_ns).astype(np.int64)
+    return map(ubx_burst, labels_ms.tolist(), leaps.tolist(), next_utc_ms.tolist(), next_qerr_ps.tolist())
+
+
+def built_in(
+    scenario: Scenario, rng: np.random.Generator, first_label_ns: int, label_errors_ms: Times
+) -> Receiver:
+    """A module with one pulse for each of `label_errors_ms`, by which the messages after it are ahead."""
+    count = len(label_errors_ms)
+    period_ms = scenario.period // MS
     late_ns = sawtooth(clock_bias(scenario, rng, count + 1), rng.uniform(0, TICK_NS), TICK_NS)
-    labels_ms = first_label_ns // 10**6 + np.arange(count + 1) * (scenario.period // MS)
-    bursts = list(_bursts(scenario.receiver, labels_ms, late_ns))
+    labels_ms = first_label_ns // 10**6 + np.arange(count) * period_ms + label_errors_ms
+    if scenario.receiver == Protocol.NMEA:
+        bursts = list(_nmea_bursts(labels_ms))
+    else:
+        reported_ns = np.zeros(count) if scenario.unreported_sawtooth else late_ns[1:]
+        bursts = list(_ubx_bursts(labels_ms, period_ms, reported_ns))
     return emit(scenario, rng, first_label_ns, late_ns[:-1], b"".join(bursts), list(map(len, bursts)))

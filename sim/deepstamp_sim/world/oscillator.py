@@ -1,9 +1,12 @@
 """A board's oscillator: offset, ageing, flicker noise, and an oven that can fail."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from numpy.typing import NDArray
 
 from ..signals import SECOND, Times, Trace
+from .roughness import Disturbance
 
 AGEING = -0.009e-6 / (30 * 86400)  # a second; the first Slave at Gran Sasso lost 0.009 ppm a month
 _GRID_S = 0.25
@@ -28,7 +31,8 @@ def _chill(oven_off: NDArray[np.int64]) -> NDArray[np.float64]:
 class Oscillator:
     """Converts between true time and the time that a board counts.
 
-    Its Allan deviation is `allan_deviation` at every averaging time from a second up.
+    Its flicker noise has the Allan deviation `allan_deviation` at every averaging time from a second up.
+    `ageing` is the change of its fractional frequency in a second.
     """
 
     def __init__(
@@ -38,6 +42,9 @@ class Oscillator:
         ppm: float,
         allan_deviation: float,
         oven_off: Trace | None = None,
+        *,
+        disturbances: Sequence[Disturbance] = (),
+        ageing: float = AGEING,
     ) -> None:
         count = int(seconds / _GRID_S) + 2
         length = 1 << (4 * count).bit_length()  # longer than the run, so that the noise does not repeat
@@ -49,14 +56,17 @@ class Oscillator:
 
         grid = np.arange(count) * _GRID_S
         self._grid = grid * SECOND
-        self._wander = (np.cumsum(flicker - flicker[0]) * _GRID_S + AGEING * grid**2 / 2) * SECOND
+        self._wander = (np.cumsum(flicker - flicker[0]) * _GRID_S + ageing * grid**2 / 2) * SECOND
         if oven_off and len(oven_off.times):
             self._wander += np.cumsum(_chill(oven_off.at(self._grid))) * _GRID_S * SECOND
         self._rate = ppm * 1e-6
         self._phase = rng.uniform(0, 100_000)
+        self._disturbances = disturbances
 
     def _ahead(self, true: Times) -> Times:
         ahead = self._phase + self._rate * true + np.interp(true, self._grid, self._wander)
+        for disturbance in self._disturbances:
+            ahead += disturbance(true)
         return np.asarray(np.round(ahead), np.int64)
 
     def local(self, true: Times) -> Times:

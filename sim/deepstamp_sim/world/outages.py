@@ -6,14 +6,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from deepstamp.formats import link, nmea, sbf, ubx
+from deepstamp.formats.faults import FaultName
 from deepstamp.formats.receivers import Protocol
-from deepstamp.monitor.causes import Cause
 
 from ..scenario import Scenario
 from ..signals import MS, SECOND, Serial, Times
 from .faults import Schedule, Span, covering, high_spans
 from .modules import frame
 from .receiver import LEAD, Receiver, blocks
+from .steps import label_errors_ms
 
 BOOT = 1500 * MS  # of silence after a reset
 HOT_START = SECOND  # of messages with no time, when the power is back
@@ -73,11 +74,11 @@ def _replaced(serial: Serial, labels: Times, slots: NDArray[np.bool_], bursts: l
 
 def _silences(schedule: Schedule) -> list[Span]:
     """A fault lasts until the receiver has a fix again, and so includes its start."""
-    off, reset = schedule.spans(Cause.RECEIVER_OFF), schedule.spans(Cause.RECEIVER_RESET)
+    off, reset = schedule.spans(FaultName.RECEIVER_OFF), schedule.spans(FaultName.RECEIVER_RESET)
     return [
         *(Span(start, stop - min(HOT_START, (stop - start) // 2)) for start, stop in off),
         *(Span(start, start + min(BOOT, (stop - start) // 2)) for start, stop in reset),
-        *schedule.spans(Cause.SERIAL_CUT),
+        *schedule.spans(FaultName.SERIAL_CUT),
     ]
 
 
@@ -87,11 +88,11 @@ def with_outages(
     """As it reaches the Master: cut cables are applied too."""
     labels = LEAD + np.arange(len(receiver.pulses)) * scenario.period
     pulses, serial = receiver.pulses.copy(), receiver.serial
-    starting = schedule.during(Cause.RECEIVER_OFF, Cause.RECEIVER_RESET).at(labels) == 1
-    absent = starting | (schedule.during(Cause.PULSE_CUT).at(labels) == 1)
+    starting = schedule.during(FaultName.RECEIVER_OFF, FaultName.RECEIVER_RESET).at(labels) == 1
+    absent = starting | (schedule.during(FaultName.PULSE_CUT).at(labels) == 1)
 
     ages = np.zeros(len(labels), np.int64)  # since the last fix
-    for start, stop in high_spans(schedule.during(Cause.ANTENNA_CUT)):
+    for start, stop in high_spans(schedule.during(FaultName.ANTENNA_CUT)):
         blind = (labels >= start) & (labels < stop)
         ages[blind] = np.arange(1, blind.sum() + 1) * scenario.period
         if scenario.receiver not in (None, Protocol.SBF):
@@ -103,9 +104,13 @@ def with_outages(
             )
 
     if (slots := starting | (ages > 0)).any():
-        labels_ms = (receiver.first_label_ns // 10**6 + (labels[slots] - LEAD) // MS).tolist()
+        labels_ms = receiver.first_label_ns // 10**6 + (labels[slots] - LEAD) // MS
+        labels_ms += label_errors_ms(schedule, labels[slots])
         ages_s = np.where(starting, 0, -(-ages // SECOND))[slots].tolist()
-        bursts = [_burst(scenario, label, age or None) for label, age in zip(labels_ms, ages_s, strict=True)]
+        bursts = [
+            _burst(scenario, label, age or None)
+            for label, age in zip(labels_ms.tolist(), ages_s, strict=True)
+        ]
         serial = _replaced(serial, labels, slots, bursts)
     serial = serial.where(covering(_silences(schedule)).at(serial.starts) == 0)
     return replace(receiver, pulses=pulses[~absent], serial=serial)

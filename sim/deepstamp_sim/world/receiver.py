@@ -108,20 +108,22 @@ def built_in(
     scenario: Scenario,
     rng: np.random.Generator,
     first_label_ns: int,
-    count: int,
-    clock: Callable[[Floats, Floats], tuple[Floats, Floats]] = lambda bias_ns, drift_ppm: (
-        bias_ns,
-        drift_ppm,
-    ),
+    label_errors_ms: Times,
+    clock: Callable[[Floats, Floats], tuple[Floats, Floats]],
 ) -> Receiver:
-    """`clock` may change the bias and drift that its own crystal would give."""
+    """A receiver with one pulse for each of `label_errors_ms`, by which that pulse's label is ahead.
+
+    `clock` may change the bias and drift that its own crystal would give.
+    """
+    count = len(label_errors_ms)
     bias_ns = clock_bias(scenario, rng, count)
     bias_ns, drift_ppm = clock(bias_ns, rng.normal(scenario.receiver_drift_ppm, 2e-4, count))
-    labels_ms = first_label_ns // 10**6 + np.arange(count) * (scenario.period // MS)
+    labels_ms = first_label_ns // 10**6 + np.arange(count) * (scenario.period // MS) + label_errors_ms
     if scenario.pulse_on == "receiver":
         late_ns, rows = -bias_ns, bursts(labels_ms, bias_ns, drift_ppm, 0, sbf.ON_RECEIVER)
     else:
         late_ns = sawtooth(bias_ns, rng.uniform(0, TICK_NS))
-        rows = bursts(labels_ms, bias_ns, drift_ppm, late_ns, sbf.ON_GPS)
+        reported_ns = 0 if scenario.unreported_sawtooth else late_ns
+        rows = bursts(labels_ms, bias_ns, drift_ppm, reported_ns, sbf.ON_GPS)
     receiver = emit(scenario, rng, first_label_ns, late_ns, rows.tobytes(), np.full(count, rows.shape[1]))
     return replace(receiver, on_own_clock=scenario.pulse_on == "receiver")

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from deepstamp.monitor.causes import Cause
+from deepstamp.formats.faults import FaultName
 
 from ..scenario import Scenario
 from ..signals import SECOND
@@ -20,7 +20,7 @@ def _rubidium(rng: np.random.Generator, schedule: Schedule, seconds: int) -> Flo
     """The clock minus GPS time at each second, in ns."""
     clock = np.arange(seconds)
     wanted = _OFFSET_NS + _DAILY_NS * np.sin(2 * np.pi * (clock / 86400 + rng.random()))
-    unlocked = schedule.during(Cause.RUBIDIUM_UNLOCKED).at(LEAD + clock * SECOND)
+    unlocked = schedule.during(FaultName.RUBIDIUM_UNLOCKED).at(LEAD + clock * SECOND)
     free = np.diff(Rubidium().run(rng, seconds + 1)) + unlocked * rng.choice([-1, 1]) * rng.uniform(
         *_UNLOCKED
     )
@@ -40,11 +40,11 @@ def disturbed_clock(
     if scenario.has_rubidium:
         seconds = int(times[-1]) // SECOND + 2
         steered = np.interp(times / SECOND, np.arange(seconds), _rubidium(rng, schedule, seconds))
-        cut = schedule.during(Cause.REFERENCE_CUT).at(LEAD + times)
+        cut = schedule.during(FaultName.REFERENCE_CUT).at(LEAD + times)
         strayed = np.diff(np.unwrap(bias_ns, period=1e6) - steered) * cut[:-1]
         bias_ns = steered + np.append(0, np.cumsum(strayed))
         drift_ppm = drift_ppm - scenario.receiver_drift_ppm * (1 - cut)
-    elif restarts := schedule.spans(Cause.RECEIVER_OFF, Cause.RECEIVER_RESET):
+    elif restarts := schedule.spans(FaultName.RECEIVER_OFF, FaultName.RECEIVER_RESET):
         for span in restarts:
             bias_ns = bias_ns + rng.uniform(0, 1e6) * (LEAD + times >= span.start)
     else:

@@ -7,10 +7,11 @@ from typing import Any
 
 from deepstamp.errors import InputError
 from deepstamp.formats import link, records, sbf, udp
-from deepstamp.formats.receivers import RECEIVER_BAUDS, Protocol, parse_date
+from deepstamp.formats.receivers import RECEIVER_BAUDS, Protocol
 from deepstamp.formats.settings import DEFAULT_SETTINGS, Settings
 from deepstamp.formats.timing import Timing
 from deepstamp.site.settings import describe
+from deepstamp.time.text import parse_day
 
 from .pins import MASTERS, ROLES, SLAVES
 
@@ -99,7 +100,7 @@ class Design:
                 "shift every time unseen; use --pulse-rate 1"
             )
         if self.role in MASTERS:
-            day = build_date() if self.built is None else parse_date(self.built, "--built")
+            day = build_date() if self.built is None else parse_day(self.built, "--built")
             if self.built and day > datetime.now(UTC).date() + timedelta(days=1):
                 raise InputError(f"--built is {day}, in the future; until then no event would have a time")
             object.__setattr__(self, "built", day.isoformat())

@@ -8,7 +8,7 @@ import numpy as np
 from deepstamp import Decoder, Flag, InputError, Site, decode_files
 from deepstamp.cli._progress import progress
 from deepstamp.formats.records import SIZE
-from deepstamp.time.scales import utc_text
+from deepstamp.time.text import utc_text
 
 from .run import simulate
 from .scenario import Scenario

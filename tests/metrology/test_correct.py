@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -7,6 +9,7 @@ from deepstamp.metrology.clocks import read_clock
 from deepstamp.metrology.estimators.curve import ClockNoise
 from deepstamp.metrology.estimators.window_scan import scan_windows
 from deepstamp.tables import read_events
+from deepstamp.time.scales import leap_table
 from deepstamp_sim.truth import errors_ns, read_truth
 from deepstamp_sim.world.rubidium import Rubidium, observe, sbf_capture
 from tests.helpers import cli, refused, rows, write_events
@@ -195,7 +198,9 @@ def test_a_correction_moves_events_into_and_out_of_a_leap_second(tmp_path):
     ]
 
 
-def test_events_past_the_leap_table_and_another_time_scale_are_pointed_out(tmp_path):
+def test_events_past_the_leap_table_and_another_time_scale_are_pointed_out(tmp_path, monkeypatch):
+    expiring = replace(leap_table(), expires_unix_ns=1814140800 * NS)
+    monkeypatch.setattr("deepstamp.metrology.correct.leap_table", lambda: expiring)
     later = 40 * 365 * 86400
     lines = [track(120 + 960 * n, 50, "E05", "L3E") for n in range(20)]
     events = write_events(tmp_path / "in.csv", 0, [(UNIX_S + 5000) * NS])
@@ -207,7 +212,7 @@ def test_events_past_the_leap_table_and_another_time_scale_are_pointed_out(tmp_p
     )
     write_events(events, 0, [(UNIX_S + later + 5) * NS])
     assert (
-        "leap-second table ends"
+        "leap-second table expired on 2027-06-28"
         in result("correct", events, "--assume-local", "--clock", path, *NOISE)["warnings"][0]
     )
 

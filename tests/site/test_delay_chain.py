@@ -216,7 +216,7 @@ def test_new_terms_go_where_they_are_told(tmp_path):
         (("5ns", "--subtract", "fiber_delay"), "use --add"),
         (("5ns", "--add", "fibre_delay"), "did you mean fiber_delay?"),
         (("5ns", "--add", "x", "--slave", "b"), "no Slave named b"),
-        (("5ns", "--add", "x", "--from", "2027-05-01T10:00"), "time zone"),
+        (("5ns", "--add", "x", "--from", "0027-05-01T10:00"), "real year"),
         (("5ns", "--add", "x", "--from", "01/05/2027"), "write it as in"),
         (("5ns", "--add", "utc_offset"), "names no UTC"),
         (("5", "--add", "x"), "no unit"),

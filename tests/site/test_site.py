@@ -80,7 +80,7 @@ def test_the_option_overrides_the_fibre_delay_only(tmp_path):
         ('slaves.a.fiber_delay = "45977 s"', "check the unit"),
         ('slaves.a.fiber_delay = "-5 ns"', "negative"),
         ('slaves.a.fiber_delay = "5 ns +- -1 ns"', "negative uncertainty"),
-        ('slaves.a.fiber_delay = [{from = 2027-03-01T00:00:00, value = "1 ns"}]', "time zone"),
+        ('slaves.a.fiber_delay = [{from = "now", value = "1 ns"}]', "write it as in"),
         ('slaves.a.fiber_delay = [{value = "1 ns"}, {value = "2 ns"}]', "same date"),
         ("slaves.a.fiber_delay = [{from = 2027-03-01}]", "entry 1.value is missing"),
         ("[slaves.a.channels.10]", "channels.10 is an unknown key"),

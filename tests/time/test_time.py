@@ -9,7 +9,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from deepstamp import NO_TIME
-from deepstamp.time.scales import LeapTable, leap_table, utc_text
+from deepstamp.time.scales import LeapTable, leap_table
+from deepstamp.time.text import utc_text
 
 from ..helpers import FIGURE_5, SAMPLES, Run, cli, decode, paper_monitor, paper_stream, record, rows, words
 
@@ -128,11 +129,6 @@ def test_an_expired_table_warns_once_and_goes_on(monkeypatch, expires, warnings)
     assert (events["unix_ns"] // 10**9).tolist() == list(range(1481027918, 1481027923))  # no leap before it
     assert not events["flags"].any()
     assert sum("upgrade tzdata" in text for text in summary["warnings"]) == warnings
-
-
-def test_the_installed_table_has_an_end():
-    _, summary = decode(paper_stream(steady(3, 9_900_000_000)))
-    assert any("table expired" in text for text in summary["warnings"])
 
 
 def test_a_saturated_count_is_no_time(tmp_path):

@@ -4,9 +4,8 @@ from collections.abc import Sequence
 from itertools import pairwise
 from pathlib import Path
 
-import numpy as np
-
 from ..plots import figure
+from ..time.text import format_time
 from .gate import Decision
 
 
@@ -28,6 +27,6 @@ def plot(decisions: Sequence[Decision], path: Path) -> None:
         axes.set_yticks(range(len(rows)), rows)
         axes.set(
             title="the gate's decisions; calibration was allowed where shaded",
-            xlabel=f"seconds since {np.datetime64(zero.unix_ns // 10**6, 'ms')}Z",
+            xlabel=f"seconds since {format_time(zero.unix_ns, 3)}",
             ylim=(-0.5, len(rows) - 0.5),
         )

@@ -10,13 +10,12 @@ import numpy as np
 
 from ..errors import InputError
 from ..tables import Kind, read_table
-from ..tables.filling import gps_from_unix
 from ..time.scales import leap_table
 from .message import BASIC_PERIOD_NS, Period
 
 
 def _gps(unix_ns: int) -> int:
-    return int(gps_from_unix(np.array([unix_ns]))[0][0])
+    return int(leap_table().from_unix(np.array([unix_ns]))[0][0])
 
 
 @dataclass(frozen=True)
@@ -47,7 +46,7 @@ class Schedule:
                 raise InputError(f"{path}, line {line}: {error}") from None
         spans = [size * length_ns for size in sizes]
         if start_unix_ns is None:
-            starts, repeat_ns = gps_from_unix(table["unix_ns"])[0].tolist(), 0
+            starts, repeat_ns = leap_table().from_unix(table["unix_ns"])[0].tolist(), 0
         else:
             starts, repeat_ns = list(accumulate(spans[:-1], initial=_gps(start_unix_ns))), sum(spans)
         for line, start, before, span in zip(lines[1:], starts[1:], starts, spans, strict=False):

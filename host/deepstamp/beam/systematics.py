@@ -9,7 +9,7 @@ import numpy as np
 
 from ..errors import InputError
 from ..events import Events
-from ..site.entries import parse_date
+from ..time.text import parse_time
 
 _LENGTH = re.compile(r"\s*([0-9]+\.?[0-9]*(?:[eE][+-]?[0-9]{1,2})?)\s*(km|m|cm|mm)\s*")
 _METRES = {"km": 1e3, "m": 1.0, "cm": 1e-2, "mm": 1e-3}
@@ -34,7 +34,7 @@ def _term_sigma(name: str, entries: list[dict[str, Any]], events: Events) -> flo
     """What a delay's error does to the events' mean time. None if it applies, but has no uncertainty."""
     channel = re.match(r"channels\.([0-9]+)\.", name)
     unix_ns = events["unix_ns"][events["channel"] == int(channel[1])] if channel else events["unix_ns"]
-    starts = [parse_date(entry["from"], name) if entry["from"] else 0 for entry in entries]
+    starts = [parse_time(entry["from"], name) if entry["from"] else 0 for entry in entries]
     uses = np.bincount((np.searchsorted(starts, unix_ns, "right") - 1).clip(0), minlength=len(entries))
     used = [
         (entry, count / len(events)) for entry, count in zip(entries, uses.tolist(), strict=True) if count

@@ -96,7 +96,7 @@ def target(
 ) -> "Target | None":
     """What `--write` is to change. `usual` is the term and its sign where no option names one."""
     from ..site.edit import find_target
-    from ..site.entries import parse_date
+    from ..time.text import parse_option
 
     if write is None:
         named = {
@@ -112,7 +112,7 @@ def target(
     term = (add, 1) if add else (subtract, -1) if subtract else usual
     if term is None or (add and subtract):
         raise InputError("--write needs one of --add TERM and --subtract TERM, for what it does to events")
-    return find_target(write, *term, slave, channel, None if start is None else parse_date(start, "--from"))
+    return find_target(write, *term, slave, channel, None if start is None else parse_option(start, "--from"))
 
 
 def _present_ps(result: "Result", place: "Target", applied: bool | None) -> int:

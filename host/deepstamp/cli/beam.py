@@ -57,10 +57,11 @@ def send(
     from ..beam.message import load_key
     from ..beam.network import Sender
     from ..beam.schedule import Schedule
-    from ..site.entries import parse_date
+    from ..time.text import parse_option
 
-    secret, now = load_key(key_file), time.time_ns()
-    began = None if start is None else now if start == "now" else parse_date(start, "--start")
+    secret = load_key(key_file)
+    now = time.time_ns()  # not after a start of `now`, whose first period would then be missed
+    began = None if start is None else parse_option(start, "--start")
     schedule = Schedule.read(cycles, began, parse_duration(period, "--period") // 1000)
     if not next(schedule.periods(now), None):
         raise InputError(f"{cycles}: every cycle is in the past; unix_ns must be nanoseconds since 1970")

@@ -26,14 +26,14 @@ def budget(
     from ..metrology.budget import SIGN, delay_budget
     from ..metrology.calibration_plots import plot_budget
     from ..site import Site
-    from ..site.entries import parse_date
+    from ..time.text import parse_option
 
     if file and site_file:
         raise InputError("give the site's file once")
     path = file or site_file or Path("site.toml")
     check_plot(plot)
     refuse_overwrite([plot], [path])
-    found = delay_budget(Site.load(path), slave, channel, None if at is None else parse_date(at, "--at"))
+    found = delay_budget(Site.load(path), slave, channel, None if at is None else parse_option(at, "--at"))
     summary = found.summary()
     if plot:
         plot_budget(plot, found)

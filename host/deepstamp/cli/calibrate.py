@@ -249,7 +249,7 @@ def watch(
     from ..metrology.calibration_plots import plot_watch
     from ..metrology.inputs.counter_logs import read_log
     from ..metrology.intervals import is_value
-    from ..site.entries import parse_date
+    from ..time.text import parse_option
 
     if not (loops := total or round_trip) or (total and round_trip):
         raise InputError("give one of --sum and --round-trip")
@@ -257,7 +257,7 @@ def watch(
         raise InputError("give the series a file of its own, with -o FILE")
     shared.check_outputs((*map(str, loops), *difference), plot, write, output)
     place = shared.target(write, slave, start, _FIBER, None, add, subtract)
-    first_ns = None if first is None else parse_date(first, "--start")
+    first_ns = None if first is None else parse_option(first, "--start")
     constant = len(difference) == 1 and is_value(difference[0])
     series = methods.watch_fiber(
         methods.dated([read_log(path, unit) for path in loops], first_ns),

@@ -8,7 +8,6 @@ from typing import Annotated, Any
 import typer
 
 from ..formats.faults import FaultName
-from ..formats.receivers import parse_date
 from ..formats.records import Format
 from ..site.settings import parse_settings
 from ..units import counted, parse_duration
@@ -118,6 +117,7 @@ def simulate(
     """Simulate a facility, and write what its ports send beside the true times."""
     options = dict(locals())  # each is named as its field in `Scenario`, or is dealt with below
     from ..backends import backend
+    from ..time.text import format_time, parse_day, parse_option
 
     sim = backend("sim")
     del options["out"]
@@ -126,7 +126,9 @@ def simulate(
     )
     names = ("channels", "falling", "holdoff", "or_channels", "or_holdoff")
     options["settings"] = parse_settings(**{name: options.pop(name) for name in names})
-    options["built"] = None if built is None else parse_date(built, "--built")
+    options["built"] = None if built is None else parse_day(built, "--built")
+    if start is not None:  # `now` must be one instant for every part of the run
+        options["start"] = format_time(parse_option(start, "--start"))
     options["unplugged"] = tuple(options.pop("unplug") or ())
     options["drifts_ppm"] = tuple(options.pop("drift_ppm") or ())
     options["wanders"] = tuple(map(sim.Wander.parse, options.pop("wander") or ()))

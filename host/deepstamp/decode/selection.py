@@ -1,10 +1,7 @@
 """Which events are wanted: by channel, and by time."""
 
-import re
 from collections.abc import Iterable
-from contextlib import suppress
 from dataclasses import dataclass
-from datetime import UTC, datetime, timedelta
 from typing import Any, Self
 
 import numpy as np
@@ -13,28 +10,8 @@ from numpy.typing import NDArray
 from ..errors import InputError
 from ..events import NO_TIME, Events
 from ..site.settings import parse_channels
-from ..time.scales import NS
-
-Moment = int | str | datetime | np.datetime64
-_UNIX_ZERO = datetime(1970, 1, 1, tzinfo=UTC)
-_YEARS = range(1980, 2200)
-_FRACTION = re.compile(r"(?<=\d\d:\d\d:\d\d)[.,](\d{1,9})(?!\d)")
-
-
-def _unix_ns(moment: Moment, option: str) -> int:
-    text = moment.isoformat() if isinstance(moment, datetime) else str(moment).strip()
-    with suppress(ValueError):
-        if re.fullmatch(r"[1-7]\d{18}", text):
-            return int(text)
-        fraction = _FRACTION.search(text)
-        whole = datetime.fromisoformat(_FRACTION.sub("", text).upper())
-        if whole.year in _YEARS and not whole.microsecond and not text.isdigit():
-            seconds = (whole.replace(tzinfo=whole.tzinfo or UTC) - _UNIX_ZERO) // timedelta(seconds=1)
-            return seconds * NS + (int(fraction[1].ljust(9, "0")) if fraction else 0)
-    raise InputError(
-        f"{option} is {text!r}; give a date or a time in UTC, as in 2027-03-01T12:00:00.5Z, or the 19 digits "
-        "of a unix_ns"
-    )
+from ..time.text import Moment as Moment
+from ..time.text import parse_option
 
 
 @dataclass(frozen=True)
@@ -54,8 +31,8 @@ class Selection:
             if isinstance(channels, Iterable) and not isinstance(channels, str):
                 channels = ",".join(map(str, channels))
             listed = tuple(sorted(parse_channels(str(channels), "--channels")))
-        first = None if start is None else _unix_ns(start, "--from")
-        last = None if stop is None else _unix_ns(stop, "--to")
+        first = None if start is None else parse_option(start, "--from")
+        last = None if stop is None else parse_option(stop, "--to")
         if first is not None and last is not None and last <= first:
             raise InputError(f"--to is {stop}, which is not after --from, {start}")
         return cls(listed, first, last)

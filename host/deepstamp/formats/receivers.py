@@ -32,10 +32,3 @@ class Protocol(StrEnum):
 def first_label(day: date) -> int:
     """Coarse Time as a day begins; negative before 2014-01-05."""
     return (day - COARSE_ZERO) // timedelta(milliseconds=link.MS_PER_COARSE)
-
-
-def parse_date(text: str, option: str) -> date:
-    try:
-        return date.fromisoformat(text)
-    except ValueError:
-        raise InputError(f"{option}: {text!r} is not a date such as 2026-03-01") from None

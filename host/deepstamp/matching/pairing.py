@@ -6,7 +6,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..errors import InputError
-from ..tables.filling import gps_from_unix
 from ..time.scales import NS, leap_table
 from .follow import grow, steady_pieces
 from .search import MIN_PAIRS, Floats, Times, by_offset, by_pattern
@@ -42,7 +41,7 @@ def _by_offset(daq: Times, sync: Times, offset_ns: int, period_ns: float) -> tup
     first_unix = int(daq[0]) + offset_ns
     seed = None
     if 0 < first_unix < 2**62:
-        first = int(gps_from_unix(np.array([first_unix]))[0][0])
+        first = int(leap_table().from_unix(np.array([first_unix]))[0][0])
         seed = by_offset(daq, sync, first, period_ns)
     if seed:
         rows, events = grow(daq, sync, seed)

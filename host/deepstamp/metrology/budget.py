@@ -11,7 +11,8 @@ from ..errors import InputError
 from ..formats.records import CHANNELS
 from ..site import Site
 from ..site.chain import Delays, table_of
-from ..site.entries import ALWAYS, Term, Thermal, date_text
+from ..site.entries import ALWAYS, Term, Thermal
+from ..time.text import format_time
 
 SIGN = "added_ns is added to an event's time; uncertainties are standard ones, taken as independent"
 
@@ -61,7 +62,7 @@ class Budget:
             "time_scale": self.time_scale,
             "slave": self.slave,
             "channel": self.channel,
-            "at": None if self.unix_ns is None else date_text(self.unix_ns),
+            "at": None if self.unix_ns is None else format_time(self.unix_ns),
             "terms": [asdict(line) for line in self.lines],
             "channels": {
                 str(n): dict(zip(("total_ns", "sigma_ns"), self.total(n), strict=True)) for n in channels
@@ -78,7 +79,7 @@ def _line(delays: Delays, term: Term, unix_ns: int | None) -> Line:
     entry = next((e for e in reversed(term.delay) if e.from_unix_ns <= unix_ns), term.delay[0])
     notes = [term.note]
     if entry.from_unix_ns != ALWAYS:
-        notes.append(f"from {date_text(entry.from_unix_ns)}")
+        notes.append(f"from {format_time(entry.from_unix_ns)}")
     if table := table_of(entry):
         notes.append(f"follows {table.path.name}")
     elif isinstance(fiber := entry.varying, Thermal):

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from ..plots import figure
-from ..site.entries import date_text
 from ..stats.robust import Mask
 from ..time.scales import NS
+from ..time.text import format_time
 from .budget import Budget
 from .readings import Readings
 from .watch import Watch
@@ -65,7 +65,7 @@ def plot_watch(path: Path, watch: Watch) -> None:
         top.set_title(f"The watched path; all points share a further {watch.common.sigma_ns:.3f} ns")
         for name, ns in (("loop", watch.loop_ns), ("difference", watch.difference_ns)):
             bottom.plot(x, ns - ns.mean(), ".", markersize=3, label=f"{name}, {ns.mean():.3f} ns")
-        since = date_text(int(watch.unix_ns[0]) // NS * NS)
+        since = format_time(int(watch.unix_ns[0]) // NS * NS)
         bottom.set(xlabel=f"time since {since} ({unit})", ylabel="less the mean (ns)")
         bottom.legend()
 

@@ -108,7 +108,8 @@ def correct_file(
     warnings = model.warnings + check_source(path, metadata, model.series, assume_local)
     counts: Counter[int] = Counter()
     timed, corrected, moved_ns, variance, first = 0, 0, 0.0, 0.0, NO_TIME
-    unknown = expired = False
+    unknown = False
+    latest_unix_ns = NO_TIME
     with open_writer(output, raw_columns or "coarse" in metadata.get("units", ())) as writer:
         held: list[Events] = []  # nothing is written until the series is seen to fit these events
         for events in iter_events(path, slave):
@@ -119,7 +120,7 @@ def correct_file(
             timed, corrected = timed + int(had.sum()), corrected + int(has.sum())
             moved = (events["gps_ns"] - result["gps_ns"]) + (events["ps"] - result["ps"]) / 1000
             moved_ns, variance = moved_ns + moved[has].sum(), variance + (result["sigma_ns"][has] ** 2).sum()
-            expired |= bool((result["unix_ns"] >= leap_table().expires_unix_ns).any())
+            latest_unix_ns = int(result["unix_ns"].max(initial=latest_unix_ns))
             unknown |= bool(np.isnan(events["sigma_ns"][had]).any())
             combinations, numbers = np.unique(result["flags"], return_counts=True)
             counts.update(dict(zip(combinations.tolist(), numbers.tolist(), strict=True)))
@@ -136,9 +137,9 @@ def correct_file(
         flags: Counter[str] = Counter()
         for combination, count in sorted(counts.items()):
             flags.update({flag.words: count for flag in Flag(combination)})
+        if advice := leap_table().advice(latest_unix_ns):
+            warnings.append(advice)
         notes = {
-            "the leap-second table ends before these events, so UTC may be a second off; update it with: "
-            "pip install --upgrade tzdata": expired,
             f"{timed - corrected} events are out of the clock series' reach, and have no time": timed
             > corrected,
             f"the clock steps, or may, at {len(model.steps)} places; events there are flagged": model.steps,

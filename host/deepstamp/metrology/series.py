@@ -13,9 +13,9 @@ from ..errors import InputError
 from ..events import NO_TIME
 from ..stats.robust import Floats, Integers
 from ..tables import Kind, write_table
-from ..tables.filling import gps_from_unix
 from ..tables.text import parse_table
-from ..time.scales import GPS_ZERO_UNIX_S, NS, leap_table, utc_text
+from ..time.scales import GPS_ZERO_UNIX_S, NS, leap_table
+from ..time.text import utc_text
 
 GPS = "GPS time"
 GAP_STEPS = 1.9  # of the usual step; the long step of the CGGTTS schedule is 1.75
@@ -33,7 +33,7 @@ _APPLIED = {True: "removed", False: "included"}
 
 def gps_from_unix_s(unix_s: ArrayLike) -> Integers:
     seconds = np.asarray(unix_s, np.int64)
-    return gps_from_unix(seconds.ravel() * NS)[0].reshape(seconds.shape)
+    return leap_table().from_unix(seconds.ravel() * NS)[0].reshape(seconds.shape)
 
 
 def utc_column(gps_ns: Integers) -> Any:
@@ -163,7 +163,7 @@ def parse_series(text: str, path: Path) -> ClockSeries:
     ):
         if wrong.any():
             raise InputError(f"{path}, line {table['line'][wrong][0]}: {advice}")
-    gps_ns = gps_from_unix(times)[0] if zero else times
+    gps_ns = leap_table().from_unix(times)[0] if zero else times
     references = {word or GPS for word in table.get("reference", ())} or {GPS}
     delays = {word.lower() or _APPLIED[False] for word in table.get("antenna_delay", ())}
     if len(references) > 1 or len(delays) > 1 or not delays <= set(_APPLIED.values()):

@@ -10,10 +10,10 @@ import numpy as np
 
 from ..errors import InputError
 from ..site.edit import Target, edited, save, series_entry
-from ..site.entries import date_text
 from ..stats.robust import Floats, Integers
 from ..tables import write_table
 from ..time.scales import NS
+from ..time.text import format_time
 from .calibrate import check_path
 from .readings import (
     USUAL_COUNTER,
@@ -78,7 +78,7 @@ class Watch:
         """As `--json` prints it."""
         gaps = int(np.count_nonzero(np.diff(self.unix_ns) > self.max_gap_s * NS))
         steps = [
-            date_text(int(t)) for t in self.unix_ns[1:][np.abs(np.diff(self.delay_ns)) > self.max_step_ns]
+            format_time(int(t)) for t in self.unix_ns[1:][np.abs(np.diff(self.delay_ns)) > self.max_step_ns]
         ]
         warnings = list(self.warnings)
         if gaps:
@@ -94,8 +94,8 @@ class Watch:
             "range_ns": [float(self.delay_ns.min()), float(self.delay_ns.max())],
             "rows": len(self.unix_ns),
             "every_s": self.every_s,
-            "first": date_text(int(self.starts_ns[0])),
-            "last": date_text(int(self.ends_ns[-1])),
+            "first": format_time(int(self.starts_ns[0])),
+            "last": format_time(int(self.ends_ns[-1])),
             "gaps": gaps,
             "steps": steps,
             "warnings": warnings,
@@ -116,7 +116,7 @@ class Watch:
         text, warnings = edited(target, entry)
         self.write(path)
         save(target.path, text)
-        last = date_text(int(self.ends_ns[-1]) // NS * NS)
+        last = format_time(int(self.ends_ns[-1]) // NS * NS)
         return [*warnings, f"events after {last} are flagged uncalibrated until the series is extended"]
 
 

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from ..errors import InputError
 from ..time.scales import Nanoseconds
+from ..time.text import format_time
 from .entries import ALWAYS, Calibration, Delay, Series, Term, Thermal
 from .model import Site, SlaveSite
 
@@ -138,7 +139,7 @@ class Delays:
 
     def _described(self, term: Term, entry: Calibration) -> dict[str, Any]:
         described: dict[str, Any] = {
-            "from": None if entry.from_unix_ns == ALWAYS else _utc(entry.from_unix_ns),
+            "from": None if entry.from_unix_ns == ALWAYS else format_time(entry.from_unix_ns, 6),
             "added_ns": term.sign * entry.ps / 1000,
             "sigma_ns": round(fixed_sigma_ps(entry)) / 1000,
         }
@@ -150,12 +151,8 @@ class Delays:
                 "sigma_ns": round(math.hypot(entry.sigma_ps, curve.sigma_ps.max())) / 1000,
                 "series": str(table.path),
                 "range_ns": [round(added_ps.min()) / 1000, round(added_ps.max()) / 1000],
-                "covers": [_utc(int(curve.starts_ns[0])), _utc(int(curve.ends_ns[-1]))],
+                "covers": [format_time(curve.starts_ns[0], 6), format_time(curve.ends_ns[-1], 6)],
             }
         if term.name == "utc.offset":
             described["time_scale"] = self.site.utc_name
         return described if entry.measured else described | {"measured": False}
-
-
-def _utc(unix_ns: int) -> str:
-    return f"{np.datetime64(unix_ns // 1000, 'us')}Z"

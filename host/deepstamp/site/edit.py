@@ -12,9 +12,10 @@ from typing import Any
 from ..errors import InputError
 from ..files import read_text, wide_encoding, write_whole
 from ..formats.records import CHANNELS
+from ..time.text import format_time
 from ..units import format_ns
 from .chain import table_of
-from .entries import ALWAYS, TERM_NAME, Delay, date_text, unix_ns_of
+from .entries import ALWAYS, TERM_NAME, Delay, parse_start, whole_microseconds
 from .model import MAX_BYTES, Channel, Site, SlaveSite
 from .section import suggestion
 
@@ -52,6 +53,8 @@ def find_target(
     if not path.is_file():
         raise InputError(f"{path}: there is no such file to update; `deepstamp init` writes one")
     site = Site.load(path)
+    if from_unix_ns is not None:
+        from_unix_ns = whole_microseconds(from_unix_ns)
     if channel is not None and not 0 <= channel < CHANNELS:
         raise InputError(f"--channel is {channel}; it must be 0 to {CHANNELS - 1}")
     if term in _SIGNS and (term == "delay") != (channel is not None):
@@ -109,7 +112,7 @@ def series_entry(target: Target, series: Path, max_gap_s: int, max_step_ps: int)
 def _inline(fields: Mapping[str, Any], start: int = ALWAYS) -> Any:
     import tomlkit
 
-    cells = [] if start == ALWAYS else [f"from = {date_text(start)}"]
+    cells = [] if start == ALWAYS else [f"from = {format_time(start)}"]
     for key, value in fields.items():
         text = value.isoformat() if isinstance(value, date) else tomlkit.item(value).as_string()
         cells.append(f"{key} = {text}")
@@ -117,7 +120,7 @@ def _inline(fields: Mapping[str, Any], start: int = ALWAYS) -> Any:
 
 
 def _start(entry: Mapping[str, Any]) -> int:
-    return unix_ns_of(entry["from"], "from") if "from" in entry else ALWAYS
+    return parse_start(entry["from"], "from") if "from" in entry else ALWAYS
 
 
 def _set_dated(table: Any, key: str, start: int, fields: Mapping[str, str]) -> None:
@@ -168,9 +171,11 @@ def edited(target: Target, fields: Mapping[str, str]) -> tuple[str, list[str]]:
     if start in [entry.from_unix_ns for entry in target.present]:
         warnings.append(f"{target.name} had a value from that very date, which is replaced")
     if start is not None and not target.present:
-        warnings.append(f"events before {date_text(start)} stay without {target.name}, flagged uncalibrated")
+        warnings.append(
+            f"events before {format_time(start)} stay without {target.name}, flagged uncalibrated"
+        )
     if start is not None and (later := [e.from_unix_ns for e in target.present if e.from_unix_ns > start]):
-        warnings.append(f"the new value holds only until the next one, from {date_text(later[0])}")
+        warnings.append(f"the new value holds only until the next one, from {format_time(later[0])}")
     earlier = [entry for entry in target.present if start is None or entry.from_unix_ns <= start]
     if earlier and earlier[-1].varying and "value" in fields:
         warnings.append(f"the new value is fixed: it ends the series or temperature term of {target.name}")

@@ -2,11 +2,12 @@
 
 import re
 from dataclasses import dataclass
-from datetime import UTC, date, datetime, timedelta
+from datetime import date
 from pathlib import Path
 from typing import NamedTuple
 
 from ..errors import InputError
+from ..time.text import Moment, parse_time
 from ..units import parse_duration
 from .section import Section
 
@@ -15,7 +16,6 @@ MAX_DELAY_PS = 10**12
 FIBER_PS_PER_KM_KELVIN = 40
 TERM_NAME = re.compile(r"[A-Za-z0-9_-]+")
 SIGNS = {"add": 1, "subtract": -1}
-_UNIX_ZERO = datetime(1970, 1, 1, tzinfo=UTC)
 _QUOTED = 'quoted and have a unit, as in "505 ns"'
 _FIBER_KEYS = ("length_km", "per_km_kelvin")
 # The key that makes an entry vary, and the keys that go with it.
@@ -100,25 +100,14 @@ def forwards(delay: Delay, where: str) -> Delay:
     return delay
 
 
-def unix_ns_of(start: date, where: str) -> int:
-    """A date is midnight UTC."""
-    if not isinstance(start, datetime):
-        start = datetime(start.year, start.month, start.day, tzinfo=UTC)
-    if start.tzinfo is None or not 1970 <= start.year < 2200:
-        raise InputError(f"{where} is {start}; it needs a time zone (Z for UTC) and a real year")
-    return (start - _UNIX_ZERO) // timedelta(microseconds=1) * 1000
+def whole_microseconds(unix_ns: int) -> int:
+    """A time rounded down as site.toml keeps it: TOML's dates end at the microsecond."""
+    return unix_ns - unix_ns % 1000
 
 
-def parse_date(text: str, where: str) -> int:
-    """Unix nanoseconds from `2027-03-01` or `2027-03-01T12:00:00Z`, to the microsecond."""
-    try:
-        return unix_ns_of((date if len(text) <= 10 else datetime).fromisoformat(text), where)
-    except ValueError:
-        raise InputError(f"{where} is {text[:40]!r}; write it as in 2027-03-01T12:00:00Z") from None
-
-
-def date_text(unix_ns: int) -> str:
-    return (_UNIX_ZERO + timedelta(microseconds=unix_ns // 1000)).isoformat().replace("+00:00", "Z")
+def parse_start(moment: Moment, where: str) -> int:
+    """The Unix nanoseconds of an entry's `from`."""
+    return whole_microseconds(parse_time(moment, where))
 
 
 def _series(entry: Section, key: str, folder: Path) -> Series:
@@ -155,8 +144,8 @@ def _calibration(entry: Section, folder: Path) -> Calibration:
     text = entry.get("value", "0 ns" if kind == "series" else None, str, _QUOTED)
     start = ALWAYS
     if "from" in entry.values:
-        day = entry.get("from", None, date, "a date without quotes, as in 2027-03-01T00:00:00Z")
-        start = unix_ns_of(day, f"{entry.prefix}from")
+        moment = entry.get("from", None, date | str | int, "a date, as in 2027-03-01T00:00:00Z")
+        start = parse_start(moment, f"{entry.prefix}from")
     varying = _series(entry, kind, folder) if kind == "series" else _thermal(entry, folder) if kind else None
     fixed = parse_delay(text, f"{entry.prefix}value", start)
     return fixed._replace(varying=varying, measured=entry.flag("measured", True))

@@ -8,7 +8,8 @@ from numpy.typing import NDArray
 
 from ..events import Flag
 from ..tables.usable import HARMLESS, count_flags, flags_text
-from ..time.scales import leap_table, utc_text
+from ..time.scales import leap_table
+from ..time.text import utc_text
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,8 @@ import numpy as np
 
 from ..errors import InputError
 from ..files import write_whole
-from ..time.scales import NS, leap_table, utc_text
+from ..time.scales import NS, leap_table
+from ..time.text import utc_text
 from ..version import __version__
 from .burst import Burst
 

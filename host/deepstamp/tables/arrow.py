@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from ..errors import InputError
 from ..events import COLUMNS, EVENT, NO_TIME, Events, Flag
-from ..time.scales import utc_text
+from ..time.text import utc_text
 from . import metadata
 from .npy import narrowed
 from .rows import Table, numbers_of

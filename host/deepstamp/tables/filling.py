@@ -16,17 +16,6 @@ from .rows import Table
 _EARLIEST, _LATEST = GPS_ZERO_UNIX_S * NS, 4_102_444_800 * NS  # 1980 and 2100
 
 
-def gps_from_unix(unix_ns: NDArray[np.int64]) -> tuple[NDArray[np.int64], NDArray[np.bool_]]:
-    """GPS time, and which times could also be in the leap second just before."""
-    leaps = leap_table()
-    midnights = leaps.changes_gps_ns + (GPS_ZERO_UNIX_S - leaps.offsets_s[1:]) * NS
-    if len(unix_ns) and unix_ns.min() >= midnights[-1] + NS:
-        return unix_ns + (leaps.offsets_s[-1] - GPS_ZERO_UNIX_S) * NS, np.zeros(len(unix_ns), bool)
-    offset = leaps.offsets_s[np.searchsorted(midnights, unix_ns, "right")]
-    a_second_before = leaps.offsets_s[np.searchsorted(midnights + NS, unix_ns, "right")]
-    return unix_ns + (offset - GPS_ZERO_UNIX_S) * NS, offset > a_second_before
-
-
 def _flag_value(text: str | bytes) -> int:
     """-1 for a word that is no flag."""
     text = (text.decode(errors="replace") if isinstance(text, bytes) else str(text)).strip()
@@ -85,7 +74,7 @@ def to_events(path: Path, table: Table) -> Events:
             f"{path}: every unix_ns is a multiple of {step}: a spreadsheet or a floating-point number has "
             "lost digits; export it again from the source with this column as text"
         )
-    gps, repeated = gps_from_unix(unix)
+    gps, repeated = leap_table().from_unix(unix)
     gps[repeated & (flags & Flag.LEAP_SECOND.value != 0)] -= NS
     if "gps_ns" in given:
         in_leap = repeated & (given["gps_ns"] == gps - NS)

@@ -12,8 +12,8 @@ import numpy as np
 
 from ..errors import InputError
 from ..files import read_chunks
-from ..site.entries import parse_date
 from ..time.scales import NS, Nanoseconds
+from ..time.text import parse_time
 from . import Kind, Table
 from .lines import blocks, decode_line
 from .rows import names_in
@@ -24,7 +24,6 @@ UNIT_NS |= dict.fromkeys(("us", "\N{MICRO SIGN}s", "\N{GREEK SMALL LETTER MU}s")
 TIME_COLUMNS = {"unix_ns": Kind.INTEGER, "unix_s": Kind.DECIMAL, "mjd": Kind.DECIMAL, "utc": Kind.TEXT}
 _MJD_OF_1970 = 40587
 _EARLIEST, _LATEST = 315_532_800 * NS, 4_102_444_800 * NS  # 1980 and 2100
-_ZONELESS = re.compile(r".{10}[T ][0-9:.,]+")
 
 
 def numbered_lines(path: Path) -> Iterator[tuple[int, str]]:
@@ -60,8 +59,7 @@ def unix_times(path: Path, table: Table, name: str, form: str | None = None) -> 
     """A column as Unix nanoseconds. `form` is its name in `TIME_COLUMNS`, if it has another."""
     form, cells, lines = form or name, table[name].tolist(), table["line"].tolist()
     if form == "utc":
-        texts = (cell + "Z" * bool(_ZONELESS.fullmatch(cell)) for cell in cells)
-        times = [parse_date(text, f"{path}, line {n}: utc") for text, n in zip(texts, lines, strict=True)]
+        times = [parse_time(cell, f"{path}, line {n}: utc") for cell, n in zip(cells, lines, strict=True)]
     elif form == "mjd":
         times = [round((cell - _MJD_OF_1970) * 86400 * NS) for cell in cells]
     else:

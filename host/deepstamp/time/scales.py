@@ -1,5 +1,6 @@
 """GPS time and UTC, and what a label means on each of the Master's time scales."""
 
+import calendar
 import re
 from dataclasses import dataclass
 from functools import cache
@@ -16,6 +17,7 @@ NS = 10**9
 GPS_ZERO_UNIX_S = 315_964_800  # 1980-01-06
 COARSE_NS = NS // link.COARSE_HZ
 COARSE_ZERO_GPS_NS = link.EPOCH_WEEK * 7 * 86400 * NS
+NEVER = 2**63 - 1
 _MONTHS = ("Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec")
 
 Nanoseconds = NDArray[np.int64]
@@ -43,13 +45,36 @@ def to_gps(coarse: int, scale: int) -> int:
 
 
 def mark_flags(setup: int, scale: int) -> int:
-    """Of every event that a mark of this kind times, in any format."""
-    return int(_SCALE_FLAGS.get(scale, Flag.OTHER_SCALE) | Flag.PULSE_UNKNOWN * (setup == link.Setup.UNKNOWN))
+    """The flags of every event that is timed by a pulse with this set-up and time scale."""
+    flags = _SCALE_FLAGS.get(scale, Flag.OTHER_SCALE)
+    if setup == link.Setup.UNKNOWN:
+        flags |= Flag.PULSE_UNKNOWN
+    return int(flags)
+
+
+def _midnight_unix_s(year: str, month: str, day: str) -> int:
+    """The start of a day that is written as in `2016 Dec 31`."""
+    return calendar.timegm((int(year), _MONTHS.index(month) + 1, int(day), 0, 0, 0))
+
+
+def _expiry_unix_ns(text: str) -> int:
+    """From when the file `leapseconds` might lack a leap second, or NEVER if it names no such time."""
+    prose = " ".join(text.replace("#", " ").lower().split())
+    if "there will be no more leap seconds" in prose:
+        return NEVER  # such a file may still carry a date, which it calls obsolete
+    if stamp := re.search(r"^#expires\s+([0-9]+)", text, re.MULTILINE):
+        return int(stamp[1]) * NS
+    if day := re.search(r"^#?Expires\s+([0-9]{4})\s+([A-Z][a-z]{2})\s+([0-9]+)", text, re.MULTILINE):
+        return _midnight_unix_s(*day.groups()) * NS
+    return NEVER
 
 
 @dataclass(frozen=True)
 class LeapTable:
-    """GPS-UTC is `offsets_s[n + 1]` from `changes_gps_ns[n]` on."""
+    """GPS-UTC is `offsets_s[n + 1]` from `changes_gps_ns[n]` on.
+
+    From `expires_unix_ns` on the table may lack a leap second. That is NEVER if it does not expire.
+    """
 
     changes_gps_ns: Nanoseconds
     offsets_s: NDArray[np.int64]
@@ -58,15 +83,27 @@ class LeapTable:
     @classmethod
     def parse(cls, text: str) -> Self:
         """From the time zone database's file `leapseconds`."""
-        changes, offsets = [], [0]
-        for fields in (line.split() for line in text.splitlines() if line.startswith("Leap")):
-            day = np.datetime64(f"{fields[1]}-{_MONTHS.index(fields[2]) + 1:02}-{int(fields[3]):02}")
-            midnight = (int(day.astype(np.int64)) + 1) * 86400 - GPS_ZERO_UNIX_S
-            if midnight > 0:
-                offsets.append(offsets[-1] + (1 if fields[5] == "+" else -1))
-                changes.append((midnight + offsets[-1]) * NS)
-        (expires,) = re.findall(r"^#expires (\d+)", text, re.MULTILINE)
-        return cls(np.array(changes, np.int64), np.array(offsets, np.int64), int(expires) * NS)
+        changes = []
+        offsets = [0]
+        for line in text.splitlines():
+            if not line.startswith("Leap"):
+                continue
+            _, year, month, day, _, sign, *_ = line.split()
+            next_midnight_s = _midnight_unix_s(year, month, day) + 86400 - GPS_ZERO_UNIX_S
+            if next_midnight_s > 0:
+                offsets.append(offsets[-1] + (1 if sign == "+" else -1))
+                changes.append((next_midnight_s + offsets[-1]) * NS)
+        return cls(np.array(changes, np.int64), np.array(offsets, np.int64), _expiry_unix_ns(text))
+
+    def advice(self, latest_unix_ns: int) -> str | None:
+        """A warning if the table does not vouch for times as late as this one, or else None."""
+        if self.expires_unix_ns == NEVER or latest_unix_ns < self.expires_unix_ns:
+            return None
+        expiry = np.datetime64(self.expires_unix_ns // NS // 86400, "D")
+        return (
+            f"the leap-second table expired on {expiry}, and later events use its last GPS-UTC, "
+            f"{self.offsets_s[-1]} s; update it with: pip install --upgrade tzdata"
+        )
 
     def to_unix(self, gps_ns: Nanoseconds) -> tuple[Nanoseconds, NDArray[np.bool_]]:
         """Unix time, and which times are in a leap second. That second has the next one's numbers."""
@@ -78,19 +115,17 @@ class LeapTable:
         a_second_on = self.offsets_s[np.searchsorted(self.changes_gps_ns - NS, gps_ns, "right")]
         return gps_ns + (GPS_ZERO_UNIX_S - offset) * NS, a_second_on > offset
 
+    def from_unix(self, unix_ns: Nanoseconds) -> tuple[Nanoseconds, NDArray[np.bool_]]:
+        """GPS time, and which times could also be in the leap second just before."""
+        midnights = self.changes_gps_ns + (GPS_ZERO_UNIX_S - self.offsets_s[1:]) * NS
+        if len(unix_ns) and unix_ns.min() >= midnights[-1] + NS:
+            return unix_ns + (self.offsets_s[-1] - GPS_ZERO_UNIX_S) * NS, np.zeros(len(unix_ns), bool)
+        offset = self.offsets_s[np.searchsorted(midnights, unix_ns, "right")]
+        a_second_before = self.offsets_s[np.searchsorted(midnights + NS, unix_ns, "right")]
+        return unix_ns + (offset - GPS_ZERO_UNIX_S) * NS, offset > a_second_before
+
 
 @cache
 def leap_table() -> LeapTable:
     """The IERS list, as the installed `tzdata` package has it."""
     return LeapTable.parse(files("tzdata").joinpath("zoneinfo", "leapseconds").read_text(encoding="utf-8"))
-
-
-def utc_text(unix_ns: Nanoseconds, in_leap: NDArray[np.bool_]) -> NDArray[np.bytes_]:
-    """ISO 8601 with nine decimals, and second 60 in a leap second. Empty for NaT."""
-    moments = (unix_ns - in_leap * NS).view("M8[ns]")
-    text = moments.astype("S30")
-    letters = text.view(np.uint8).reshape(-1, 30)
-    letters[:, -1] = ord("Z")
-    letters[in_leap, 17:19] = list(b"60")
-    letters[np.isnat(moments)] = 0
-    return text

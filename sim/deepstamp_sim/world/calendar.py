@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from deepstamp.errors import InputError
+from deepstamp.time.text import parse_option, to_datetime
 
 GPS_ZERO = datetime(1980, 1, 6, tzinfo=UTC)
 _ZERO_NS = int(GPS_ZERO.timestamp()) * 10**9
@@ -42,14 +43,8 @@ def unix_from_gps(gps_ns: NDArray[np.int64]) -> NDArray[np.int64]:
 
 
 def parse_start(text: str) -> int:
-    """GPS ns from an ISO 8601 date and time."""
-    try:
-        moment = datetime.fromisoformat(text)
-    except ValueError:
-        raise InputError(f"--start: {text!r} is not a date and time such as 2026-03-01T12:00:00Z") from None
-    if moment.tzinfo is None:
-        raise InputError(f"--start: {text!r} has no time zone; end it with Z for UTC")
-    if not 1980 < moment.year < 2200:
+    """GPS nanoseconds from any form of date that an option takes."""
+    unix_ns = parse_option(text, "--start")
+    if to_datetime(unix_ns).year <= GPS_ZERO.year:
         raise InputError(f"--start: {text} is outside the range of Coarse Time, 2014 to 2045")
-    unix_ns = calendar.timegm(moment.utctimetuple()) * 10**9 + moment.microsecond * 1000
     return int(gps_from_unix(np.array([unix_ns]))[0])

@@ -12,7 +12,6 @@ from ...formats.records import CHANNELS
 from ...site.chain import Delays
 from ...stats.robust import Floats, Integers, Mask
 from ...tables import EventWriter, describe
-from ...tables.filling import gps_from_unix
 from ...time.scales import NS, leap_table
 from ..readings import USUAL_COUNTER, CounterSetup, Readings
 
@@ -43,8 +42,8 @@ def trigger_events(
     whole_ns = (readings.unix_ns + NS // 2) // NS * NS
     timed = (np.abs(readings.unix_ns - whole_ns) <= HOST_CLOCK_NS) & (readings.ns >= 0)
     timed &= readings.ns <= NS + 1000
-    pulse_ns, near_leap = gps_from_unix(whole_ns)
-    doubtful = near_leap | gps_from_unix(whole_ns + NS)[1]  # hosts step or smear a leap second
+    pulse_ns, near_leap = leap_table().from_unix(whole_ns)
+    doubtful = near_leap | leap_table().from_unix(whole_ns + NS)[1]  # hosts step or smear a leap second
     if readings.counter_s is not None and timed.any():
         doubtful[timed] |= _slipped((readings.counter_s + readings.ns / NS)[timed], pulse_ns[timed] // NS)
 

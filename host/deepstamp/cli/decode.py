@@ -54,7 +54,8 @@ def decode(
     shared.one_thread()
     from ..decode.decoder import Decoder
     from ..decode.export import export
-    from ..decode.from_files import decode_files, select
+    from ..decode.from_files import decode_files
+    from ..raw.find import select
     from ..site import Site
 
     options: Options = {

@@ -15,7 +15,6 @@ from ..events import EVENT, Events, Flag
 from ..formats.link import PACKET, Setup, State
 from ..formats.native import START, Kind
 from ..formats.records import Format
-from ..raw.host_clock import ArrivalCheck
 from ..readout.intervals import IntervalReader
 from ..readout.native_reader import NativeReader
 from ..readout.stretch import Stretch
@@ -30,6 +29,7 @@ from ..time.stamp import stamp
 from ..time.tracker import ClockTracker
 from ..version import __version__
 from .advice import warnings_for
+from .arrival_check import ArrivalCheck
 from .live_time import Exposure, RecordExposure
 from .selection import Moment, Selection
 from .tally import Tally

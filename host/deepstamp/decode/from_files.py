@@ -1,7 +1,7 @@
 """Turns the files and folders that a user names into one Slave's stream."""
 
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -10,79 +10,12 @@ from ..errors import InputError
 from ..events import EVENT, Events
 from ..files import CutArchiveError
 from ..formats import records
-from ..raw.folder import board_name
-from ..raw.order import Part, arrange, natural
-from ..raw.read import read_range, slave_chunks
-from ..site import Site, SlaveSite
+from ..raw.order import Part, arrange
+from ..raw.read import read_range
 from .decoder import Decoder
-
-__all__ = ["Stream", "by_slave", "decode_files", "select", "slave_chunks"]
 
 _UNENDED = re.compile(rb"#@[\dA][ +\-\d]{%d}" % (records.SIZE - 4))  # a record but for its line end
 _REUSED_BYTES = 16 << 20
-_RAW = re.compile(r".*\.raw(\.gz|\.zst)?", re.IGNORECASE)
-
-
-def _with_default_names(site: Site | None, files: Iterable[Path]) -> Site:
-    """The site's Slaves, and any others that the files are plainly named for."""
-    slaves = dict(site.slaves) if site else {}
-    families = "|".join(
-        {"slave", *(re.escape(name.rstrip("0123456789")) for name in slaves if name[:1].isalpha())}
-    )
-    for path in files:
-        if match := re.match(rf"({families})\d+(?=\.|$)", path.name):
-            slaves.setdefault(match[0], SlaveSite())
-        elif name := board_name(path):
-            slaves.setdefault(name, SlaveSite())
-    return Site(slaves=slaves)
-
-
-def _files(paths: Sequence[Path], site: Site | None, slave: str | None) -> list[Path]:
-    files: list[Path] = []
-    for path in paths:
-        if not path.is_dir():
-            files.append(path)
-            continue
-        inside = [p for p in path.rglob("*") if _RAW.fullmatch(p.name) and p.name[0] != "." and p.is_file()]
-        inside = [p for p in inside if "master" not in (p.name.split(".")[0], p.parent.name)]
-        if slave:
-            names = Site(slaves={slave: SlaveSite(), **_with_default_names(site, inside).slaves})
-            owners = {p: names.owner(p) for p in inside}
-            inside = [p for p in inside if owners[p] == (slave if any(owners.values()) else None)]
-        if not inside:
-            raise InputError(f"{path}: this folder has no .raw file of {slave or 'a Slave'}")
-        files += sorted(inside, key=natural)
-    return files
-
-
-def by_slave(paths: Sequence[Path], site: Site | None, slave: str | None) -> dict[str | None, list[Path]]:
-    """As `select`, for the files of any number of Slaves."""
-    files = _files(paths, site, slave)
-    names, owned = _with_default_names(site, files), dict[str | None, list[Path]]()
-    for path in files:
-        owned.setdefault(slave or names.owner(path), []).append(path)
-    if None in owned and len(owned) > 1:
-        raise InputError(
-            f"{owned[None][0]}: its name does not tell which Slave it is from; move it to that Slave's folder"
-        )
-    return owned
-
-
-def select(paths: Sequence[Path], site: Site | None, slave: str | None) -> tuple[list[Path], str | None]:
-    """The files to read, and the Slave that they are from if that can be told."""
-    files = _files(paths, site, slave)
-    if slave:
-        return files, slave
-    if files[0].name.split(".")[0] == "master":
-        next(slave_chunks(files[0]), None)  # says so, if that is what it is
-    names = _with_default_names(site, files)
-    found = sorted({owner for path in files if (owner := names.owner(path))})
-    if len(found) > 1:
-        raise InputError(
-            f"these files are from several Slaves ({', '.join(found)}); decode one at a time, by naming "
-            "its files, or a folder and --slave; or all, with -o FOLDER/"
-        )
-    return files, found[0] if found else None
 
 
 class Stream:

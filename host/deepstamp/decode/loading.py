@@ -11,9 +11,10 @@ from numpy.typing import NDArray
 
 from ..errors import InputError
 from ..events import EVENT, Events
+from ..raw.find import select
 from ..site import Site
 from .decoder import Decoder
-from .from_files import decode_files, select
+from .from_files import decode_files
 from .selection import Moment
 
 MAX_EVENTS = 50_000_000

@@ -88,7 +88,8 @@ def looped_output(source: str) -> Measured:
     second.
     """
     from ..decode.decoder import Decoder
-    from ..decode.from_files import decode_files, select
+    from ..decode.from_files import decode_files
+    from ..raw.find import select
 
     path, channel = split_channel(source)
     events = np.concatenate(list(decode_files(select([path], None, None)[0], Decoder(bias="none"))))

@@ -1,107 +1,136 @@
-"""Notices, from `.arrivals` files, when a recording's time and the host's clock are whole seconds apart."""
+"""Notices when a board's time and the host's clock are whole seconds apart."""
 
-import re
-from collections.abc import Iterator
-from contextlib import suppress
-from itertools import islice
-from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
-from ..errors import InputError
-from ..files import CutArchiveError
-from ..formats import arrivals, records
-from ..formats.link import Scale, State
-from ..formats.records import CORE_HZ, COUNT_MAX, STATUS_BASE
+from ..events import NO_TIME
+from ..formats import records
+from ..formats.link import COARSE_HZ, Scale, State
+from ..formats.records import CORE_HZ, COUNT_MAX
+from ..state import Resumable
+from ..stats.arrays import Floats, Integers, Mask, Rows
+from ..stream.tables import MASTER_REPORT, Integrity, Source
 from ..stream.wrap import WRAP
-from ..time.scales import NS, label_gps_ns, leap_table, to_gps
-from .folder import read_arrivals, read_note
-from .order import Part, packets
-from .read import plain_size, read_range
+from ..time.scales import GPS_ZERO_UNIX_S, NS, label_gps_ns, leap_table
 
-_WINDOW, _STRIDE = 1 << 20, 1 << 24  # bytes that are looked at, and how often
-_MARKS = 16  # from each window, at most
-_AGREEING = 5  # marks in a row, so that one late or damaged record means nothing
+AGREEING_MARKS = 5  # in a row, so that one late or damaged record means nothing
 _BITS_PER_BYTE = 10
 _BUSY = 0.9  # of the line's capacity, beyond which records may have queued
-_LAST_COARSE = 10**10
-_CLOSED = re.compile(rb"#@\d [-+\d]\d{6} (\d{10}) \d{10}\n#@A 0{7} (3\d{4})\d{5} (\d{10})\n")
-_SCALES = (Scale.GPS, Scale.UTC)
+_LAST_LABEL = 5 * 10**10  # in the year 2172; nanoseconds overflow not long after
+_DAY_S = 86400
 
 
-def _marks(data: bytes, wrapped: bool) -> Iterator[tuple[int, int, int | None]]:
-    """Where each was complete, its GPS time, and for a record how many seconds more it may have waited."""
-    for match in islice(_CLOSED.finditer(data), _MARKS):
-        coarse, status, cycles = map(int, match.groups())
-        bits = records.STATUS_BITS.unpack(status - STATUS_BASE)
-        on_mark = status == STATUS_BASE or (bits["state"] == State.MARK and not bits["predicted"])
-        if coarse and cycles < COUNT_MAX and on_mark and bits["scale"] in _SCALES:
-            coarse += WRAP * (wrapped and coarse < WRAP // 2)
-            gps_ns = label_gps_ns(coarse + to_gps(coarse, bits["scale"])) + cycles * NS // CORE_HZ
-            yield match.end(), gps_ns, int(cycles > CORE_HZ // 2)
-    for frame, end in islice(packets(data), _MARKS):
-        packet = frame.packet()
-        coarse, scale = packet["coarse"], packet["scale"]
-        if packet["state"] == State.MARK and scale in _SCALES and coarse < _LAST_COARSE:
-            yield end, label_gps_ns(coarse + to_gps(coarse, scale)), None
+class Change(NamedTuple):
+    """From this row of the reports on, the board is `offset_s` behind the host. 0 is agreement."""
+
+    row: int
+    offset_s: int
 
 
-class ArrivalCheck:
-    """`offsets` has the seconds by which the board was behind, each with the first file to show it."""
+class HostClock(Resumable):
+    """Compares one board's marks with the times at which they arrived.
 
-    def __init__(self) -> None:
-        self.offsets: dict[int, str] = {}
-        self.unreadable: dict[str, None] = {}
-        self._latest = self._agreeing = 0
+    `offset_s` is the whole seconds by which the board is behind the host's clock, and negative if it is
+    ahead. It is None until five marks in a row have agreed. `baud` is the rate of the board's line.
+    """
 
-    def see(self, part: Part, wrapped: bool) -> None:
-        path = part.path
-        if not (path.name and path.is_file() and arrivals.path_for(path).is_file()):
-            return
-        size = plain_size(path)  # a compressed file is looked at only at its start
-        stop = 1 if size is None else part.stop or size
-        marks = []
-        with suppress(CutArchiveError):
-            for start in range(-(-part.start // _STRIDE) * _STRIDE, stop, _STRIDE):
-                data = b"".join(read_range(path, start, start + _WINDOW))
-                marks += [(start + end, time, wait) for end, time, wait in _marks(data, wrapped)]
-        if marks:
-            try:
-                self._compare(path, marks)
-            except InputError as error:
-                self.unreadable[str(error)] = None
+    STATE = ("baud", "offset_s", "_candidate", "_agreeing", "_last_offset", "_last_arrival_ns")
 
-    def _compare(self, path: Path, marks: list[tuple[int, int, int | None]]) -> None:
-        counts, times = read_arrivals(arrivals.path_for(path))
-        baud = (read_note(path) or {}).get("baud")
-        capacity = (baud if isinstance(baud, int) and baud > 0 else records.BAUD) / _BITS_PER_BYTE
-        for end, gps_ns, may_wait_s in marks:
-            if (row := int(np.searchsorted(counts, end))) == len(counts):
-                continue
-            lag = (int(times[row]) - int(leap_table().to_unix(np.array([gps_ns]))[0][0])) / NS
-            if may_wait_s is not None:
-                earlier = min(int(np.searchsorted(times, times[row] - NS, "right")), row)
-                printing = (end - int(counts[earlier - 1] if earlier else 0)) / capacity
-                if printing > _BUSY and lag > 0:
-                    continue
-                lag -= min(printing, 1) / 2
-            offset = 0 if 0 <= round(lag) <= (may_wait_s or 0) else round(lag)
-            self._agreeing = self._agreeing + 1 if offset == self._latest else 1
-            self._latest = offset
-            if offset and self._agreeing >= _AGREEING:
-                self.offsets.setdefault(offset, path.name)
+    def __init__(self, baud: int = records.BAUD) -> None:
+        self.baud = baud
+        self.offset_s: int | None = None
+        self._candidate = 0  # what the latest mark showed
+        self._agreeing = 0  # marks in a row that showed it
+        self._last_offset = 0  # of the latest report, in bytes
+        self._last_arrival_ns = NO_TIME
 
-    def warnings(self) -> list[str]:
-        texts = [f"{error}; the host's clock was not compared there" for error in self.unreadable]
-        for offset, name in self.offsets.items():
-            wraps = abs(offset - WRAP // 10) < 86400
-            texts.append(
-                f"in {name}, the board's time is {abs(offset)} s {'behind' if offset > 0 else 'ahead of'} "
-                "the recording computer's clock; "
-                + (
-                    "its Coarse Time has wrapped, so give --wrapped"
-                    if wraps
-                    else "one of them is wrong, so check the receiver, and the computer's NTP"
-                )
-            )
-        return texts
+    def add(self, reports: Rows, arrivals_ns: Integers | int) -> list[Change]:
+        """Takes a Slave's or the Master's next reports, and returns where the offset changed.
+
+        `arrivals_ns` is the host's Unix time when each row had arrived, or NO_TIME; or one time for all.
+        Agreement from the start is no change.
+        """
+        return self.judge(self.measure(reports, arrivals_ns))
+
+    def measure(self, reports: Rows, arrivals_ns: Integers | int) -> Floats:
+        """The first half of `add`: the seconds by which each row came late, or NaN if it says nothing."""
+        if not len(reports):
+            return np.empty(0)
+        arrivals = np.broadcast_to(np.asarray(arrivals_ns, np.int64), len(reports))
+        queued = self._queued(reports["offset"], arrivals)
+        if (arrivals == NO_TIME).all():
+            return np.full(len(reports), np.nan)
+        lags_s = _since_mark_s(reports, arrivals)
+        if reports.dtype != MASTER_REPORT:
+            # An interval is printed once it has ended, or a pulse later if its Clock Bias is late.
+            is_record = reports["source"] <= Source.PAPER
+            printing_s = self._sending_s((reports["events"] + 1) * records.SIZE)
+            lags_s[is_record] -= (reports["count"] / CORE_HZ + printing_s)[is_record]
+            lags_s[is_record & queued & (lags_s > 0)] = np.nan
+            lags_s[is_record & (reports["count"] > CORE_HZ // 2) & (np.rint(lags_s) == 1)] -= 1
+        return lags_s
+
+    def judge(self, lags_s: Floats) -> list[Change]:
+        """The second half of `add`: follows the offset that `measure` found."""
+        rows = np.flatnonzero(~np.isnan(lags_s))
+        if not len(rows):
+            return []
+        offsets = np.rint(lags_s[rows]).astype(np.int64)
+        places = np.arange(len(rows))
+        differs = offsets != np.append(self._candidate, offsets[:-1])
+        agreeing = places + 1 - np.maximum.accumulate(np.where(differs, places, -self._agreeing))
+        self._candidate = int(offsets[-1])
+        self._agreeing = int(agreeing[-1])
+        changes = []
+        for place in np.flatnonzero(agreeing == AGREEING_MARKS).tolist():
+            offset_s = int(offsets[place])
+            if offset_s != (self.offset_s or 0):
+                changes.append(Change(int(rows[place]), offset_s))
+            self.offset_s = offset_s
+        return changes
+
+    def _sending_s(self, size: Integers) -> Floats:
+        return size * (_BITS_PER_BYTE / self.baud)
+
+    def _queued(self, offsets: Integers, arrivals_ns: Integers) -> Mask:
+        """The reports before which the line was busy ever since the previous one."""
+        sizes = np.diff(offsets, prepend=self._last_offset)
+        earlier_ns = np.append(self._last_arrival_ns, arrivals_ns[:-1])
+        self._last_offset = int(offsets[-1])
+        self._last_arrival_ns = int(arrivals_ns[-1])
+        return (earlier_ns != NO_TIME) & (self._sending_s(sizes) > _BUSY * (arrivals_ns - earlier_ns) / NS)
+
+
+def describe_offset(offset_s: int, clock: str = "this computer's clock") -> str:
+    """What to tell the user of a board that is `offset_s` behind `clock`."""
+    if not offset_s:
+        return f"the board's time and {clock} agree again"
+    relation = "behind" if offset_s > 0 else "ahead of"
+    if abs(offset_s - WRAP // COARSE_HZ) < _DAY_S:
+        advice = "its Coarse Time has wrapped, so give --wrapped"
+    else:
+        advice = "one of them is wrong, so check the receiver, and the computer's NTP"
+    return f"the board's time is {abs(offset_s)} s {relation} {clock}; {advice}"
+
+
+def _shows_a_mark(reports: Rows) -> Mask:
+    """The rows with a label that is meant to be the true date, and that did not wait behind a loss."""
+    shown: Mask = (reports["state"] == State.MARK) & (reports["label"] > 0) & (reports["label"] < _LAST_LABEL)
+    shown &= (reports["scale"] == Scale.GPS) | (reports["scale"] == Scale.UTC)
+    if reports.dtype != MASTER_REPORT:
+        sound_record = (reports["source"] <= Source.PAPER) & (reports["integrity"] != Integrity.DAMAGED)
+        sound_record &= (reports["count"] < COUNT_MAX) & (reports["lost"] == 0)
+        shown &= sound_record | (reports["source"] == Source.PACKET)
+    return shown
+
+
+def _since_mark_s(reports: Rows, arrivals_ns: Integers) -> Floats:
+    """The seconds from each row's mark to its arrival; NaN where either is not known."""
+    known = _shows_a_mark(reports) & (arrivals_ns != NO_TIME)
+    label_ns = label_gps_ns(reports["label"][known])
+    on_utc = reports["scale"][known] == Scale.UTC
+    unix_ns = np.where(on_utc, label_ns + GPS_ZERO_UNIX_S * NS, leap_table().to_unix(label_ns)[0])
+    seconds = np.full(len(reports), np.nan)
+    seconds[known] = (arrivals_ns[known] - unix_ns) / NS
+    return seconds

@@ -18,7 +18,7 @@ _OWN = {
     "readout": "intervals native_reader stretch",
     "raw": "host_clock",
     "stream": "frame_scan frame_order losses record_scan wrap",
-    "decode": "decoder live_time selection from_files tally",
+    "decode": "arrival_check decoder live_time selection from_files tally",
     "time": "chain interval marks phasefit pieces pulses rate runaway screening segment timeline tracker",
     "formats": "link records",
 }

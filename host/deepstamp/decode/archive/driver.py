@@ -11,9 +11,9 @@ from typing import Any, Unpack
 
 from ...errors import InputError
 from ...files import STDIO
+from ...raw.find import by_slave
 from ...raw.folder import check_name
 from ...site import Site
-from ..from_files import by_slave
 from ..loading import Options, Paths, as_paths
 from . import workers
 from .partition import Partition

@@ -9,9 +9,9 @@ from pathlib import Path
 
 import numpy as np
 
-from ...decode.from_files import select
 from ...errors import InputError
 from ...files import STDIO, read_chunks, wide_encoding
+from ...raw.find import select
 from ...stats.robust import Floats, Integers
 from ...stream.frame_scan import Frame, FrameScanner
 from ...tables import Kind, Table, read_headerless, read_table

@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 
 from ...decode.decoder import Decoder
-from ...decode.from_files import decode_files, select
+from ...decode.from_files import decode_files
 from ...errors import InputError
 from ...formats import arrivals
+from ...raw.find import select
 from ...raw.folder import MASTER
 from ...site import Site, SlaveSite
 from ..diagnose import Diagnosis, diagnose_streams

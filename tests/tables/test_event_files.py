@@ -1,6 +1,7 @@
 """Events written in each format, and read by deepstamp and by the tools that users have."""
 
 import gzip
+import json
 import os
 import sys
 from contextlib import suppress
@@ -8,6 +9,7 @@ from contextlib import suppress
 import h5py
 import numpy as np
 import pandas
+import polars
 import pyarrow.parquet
 import pytest
 from hypothesis import given, settings
@@ -109,10 +111,43 @@ def test_parquet_row_groups(tmp_path, monkeypatch):
     assert file.read()["unix_ns"].to_pylist() == [T, None, 1483228800500000001]
 
 
+def test_a_copy_made_with_pyarrow_keeps_the_metadata_and_the_units(tmp_path):
+    path = write(tmp_path / "e.parquet", slave="hall", bias="receiver")
+    table = pyarrow.parquet.read_table(path)
+    assert json.loads(table.schema.metadata[b"deepstamp"])["slave"] == "hall"
+    assert table.schema.field("sigma_ns").metadata[b"unit"] == b"ns rms"
+    assert json.loads(polars.read_parquet_metadata(path)["deepstamp"])["slave"] == "hall"
+
+    copy = tmp_path / "copy.parquet"
+    pyarrow.parquet.write_table(table, copy)
+    assert read_metadata(copy) == read_metadata(path)
+    assert read_events(copy).tobytes() == EVENTS.tobytes()
+    pyarrow.parquet.write_table(table.slice(0, 1), copy)
+    assert read_metadata(copy) == read_metadata(path) | {"rows": 1}
+
+
+@pytest.mark.parametrize("rows", [slice(None), slice(2, 4)])
+def test_files_joined_with_pyarrow_do_not_pass_for_the_first(tmp_path, rows):
+    for name in "ab":
+        write(tmp_path / f"days/slave={name}/0.parquet", slave=name)
+    joined = tmp_path / "joined.parquet"
+    pyarrow.parquet.write_table(pyarrow.parquet.read_table(tmp_path / "days")[rows], joined)
+    assert read_metadata(joined) == {}
+    assert read_events(joined, "b")["unix_ns"][0] == T
+
+
 def test_metadata_beside_a_replaced_csv_is_not_believed(tmp_path):
     path = write(tmp_path / "e.csv", bias="none")
     path.write_text(path.read_text().replace("364", "365"))
     assert read_metadata(path) == {}
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+def test_metadata_that_an_editor_saved_again_is_read(tmp_path, encoding):
+    path = write(tmp_path / "e.csv", bias="none")
+    beside = tmp_path / "e.csv.json"
+    beside.write_text(beside.read_text(), encoding, newline="\r\n")
+    assert read_metadata(path)["bias"] == "none"
 
 
 def test_a_folder_is_one_slaves_days_in_order(tmp_path):

@@ -1,5 +1,6 @@
 """Events in CSV and Parquet, which Arrow writes."""
 
+import base64
 import json
 from collections.abc import Iterator
 from pathlib import Path
@@ -111,6 +112,7 @@ class ParquetSink:
             use_dictionary=["channel", "flags"],
             column_encoding=dict.fromkeys(_TIMES, "DELTA_BINARY_PACKED"),
             write_page_checksum=True,
+            store_schema=False,  # `finish` stores it, once the metadata is known
         )
 
     def write(self, events: Events) -> None:
@@ -132,17 +134,29 @@ class ParquetSink:
     def finish(self, described: metadata.Metadata) -> None:
         if self._rows:
             self._write_group()
-        self._writer.add_key_value_metadata({metadata.KEY: json.dumps(described)})
+        # Arrow takes a table's metadata from the stored schema alone. Other readers look at the file's keys.
+        keys = self._schema.metadata | {metadata.KEY.encode(): json.dumps(described).encode()}
+        stored_schema = base64.b64encode(self._schema.with_metadata(keys).serialize())
+        self._writer.add_key_value_metadata(keys | {b"ARROW:schema": stored_schema})
 
     def release(self) -> None:
         self._writer.close()
 
 
 def read_metadata(path: Path, file: Path) -> metadata.Metadata:
+    """The metadata in the Parquet `file`, or `{}` if it has none of its own. Errors call the file `path`."""
     import pyarrow.parquet
 
     with pyarrow.parquet.ParquetFile(file) as opened:
-        return metadata.parse(path, (opened.metadata.metadata or {}).get(metadata.KEY.encode()))
+        described = metadata.parse(path, (opened.metadata.metadata or {}).get(metadata.KEY.encode()))
+        rows = opened.metadata.num_rows
+        names_slaves = "slave" in opened.schema_arrow.names
+    written_rows = described.get("rows")
+    if not isinstance(written_rows, int) or rows == written_rows:
+        return described
+    if rows > written_rows or names_slaves:
+        return {}  # Arrow gives tables that it joins the metadata of the first, which is not true of the rest
+    return described | {"rows": rows}
 
 
 def _values(path: Path, name: str, array: Any) -> NDArray[Any]:

@@ -7,6 +7,7 @@ from typing import Any
 
 from deepstamp.errors import InputError
 from deepstamp.formats import link, records, sbf, udp
+from deepstamp.formats.oscillators import CLOCKS, DEFAULT_CLOCK
 from deepstamp.formats.receivers import RECEIVER_BAUDS, Protocol
 from deepstamp.formats.settings import DEFAULT_SETTINGS, Settings
 from deepstamp.formats.timing import Timing
@@ -14,8 +15,6 @@ from deepstamp.site.settings import describe
 from deepstamp.time.text import parse_day
 
 from .pins import MASTERS, ROLES, SLAVES
-
-CLOCKS = {"onboard": None, "10MHz": 10_000_000, "50MHz": 50_000_000, "100MHz": 100_000_000}
 
 # The fields that only some roles have, with their options.
 _ROLE_FIELDS = {
@@ -63,7 +62,7 @@ class Design:
     """
 
     role: str
-    clock: str = "onboard"
+    clock: str = DEFAULT_CLOCK
     baud: int = records.BAUD
     addresses: udp.Addresses | None = None
     receiver: str = Protocol.SBF

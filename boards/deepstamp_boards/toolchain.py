@@ -5,9 +5,10 @@ import sys
 from pathlib import Path
 
 from deepstamp.errors import InputError
+from deepstamp.formats.oscillators import CLOCKS
 
 from .board import Board
-from .design import CLOCKS, Design
+from .design import Design
 from .top import Top, platform_for
 
 SOURCE, NETLIST, ROUTED, BITSTREAM = "top.il", "top.json", "top.config", "top.bit"

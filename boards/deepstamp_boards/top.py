@@ -7,8 +7,10 @@ from amaranth import Cat, ClockDomain, Elaboratable, Module
 from amaranth.build import Attrs, Clock, Pins, Resource
 from amaranth.lib import io
 
+from deepstamp.formats.oscillators import CLOCKS
+
 from .board import Board
-from .design import CLOCKS, Design
+from .design import Design
 from .ecp5 import Noise, Pll, Rgmii
 from .pins import LEDS, PINS, SLAVES
 from .unit import SAMPLED, Unit, header_pins

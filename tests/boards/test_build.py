@@ -4,6 +4,7 @@ import json
 import os
 import subprocess
 import sys
+import tomllib
 
 import pytest
 
@@ -126,6 +127,14 @@ def test_a_crossing_that_nextpnr_does_not_show_is_no_pass():
 
 def test_gate_delays_follow_only_the_edge():
     assert list(gate_delays(SDF, "slave").values()) == [2.4, 3.4, 4.7]
+
+
+@pytest.mark.parametrize(("clock", "allan_deviation"), [((), 1e-8), (("--clock", "50MHz"), 1e-11)])
+def test_build_and_init_assume_the_same_oscillator(tools, tmp_path, clock, allan_deviation):
+    said = cli(*slave(tmp_path, "ecpix5-85f"), "--board-id", 7, *clock).stderr
+    assert f"board_id = 7, allan_deviation = {allan_deviation}" in said
+    site = tomllib.loads(cli("init", "-o", "-", *clock).stdout)
+    assert site["slaves"]["slave0"]["allan_deviation"] == allan_deviation
 
 
 def test_options_reach_the_design(tools, tmp_path):

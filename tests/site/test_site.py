@@ -9,7 +9,7 @@ from deepstamp.formats.records import Format
 from deepstamp.formats.settings import Settings
 from deepstamp.site.template import site_text
 
-from ..helpers import FIGURE_5, SAMPLES, cli, decode, refused, rows, words
+from ..helpers import FIGURE_5, SAMPLES, Run, cli, decode, refused, rows, words
 
 RAW = SAMPLES / "paper.raw"
 FULL = """
@@ -139,6 +139,23 @@ def test_init_writes_a_site_that_decodes(tmp_path, monkeypatch):
     written = (tmp_path / "site.toml").read_text()
     assert "already exists" in refused("init")
     assert (tmp_path / "site.toml").read_text() == written
+
+
+@pytest.mark.parametrize("form", [Format.ASCII, Format.NATIVE])
+def test_the_site_from_init_gives_honest_live_times_on_a_boards_own_crystal(tmp_path, form):
+    run = Run(tmp_path, seconds=200, event_rate=10, oscillator="crystal", settings=Settings(format=form))
+    fiber_delay = f"{run.site.slaves['slave0'].fiber_delay[0].ps}ps"
+    run.site = load(tmp_path, cli("init", "-o", "-", "--fiber-delay", fiber_delay).stdout)
+    events, errors_ns, _ = run.decode(causal=True)
+    unflagged = events["flags"] == 0
+    assert unflagged.mean() >= 0.9
+    assert (abs(errors_ns / events["sigma_ns"])[unflagged] > 5).mean() <= 0.001
+
+
+def test_init_refuses_an_unknown_clock_and_a_bare_site_means_an_ocxo(tmp_path):
+    assert "choose from onboard, 10MHz" in refused("init", "--clock", "ocxo", "-o", tmp_path / "site.toml")
+    assert not list(tmp_path.iterdir())
+    assert load(tmp_path, "[slaves.a]").slaves["a"].allan_deviation == 1e-11
 
 
 def test_init_invents_no_fibre_delay(tmp_path):

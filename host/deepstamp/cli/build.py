@@ -8,6 +8,7 @@ from typing import Annotated, Any
 import typer
 
 from ..errors import InputError
+from ..formats.oscillators import allan_deviation_of
 from ..formats.udp import PORT
 from ..site.settings import parse_settings
 from ._settings import Channels, Falling, FormatName, Holdoff, OrChannels, OrHoldoff
@@ -113,4 +114,7 @@ def build(
     for name, use in built.report.get("resources", {}).items():
         over = "; warning: that is beyond the data sheet" * (use["used"] > use["available"])
         say(f"{name}: {use['used']} of {use['available']}{over}")
+    if role != "master":
+        allan_deviation = allan_deviation_of(design.clock)
+        say(f"for this Slave in site.toml: board_id = {design.board_id}, allan_deviation = {allan_deviation}")
     say(f"wrote {built.path}" + ", and the board's flash" * flash)

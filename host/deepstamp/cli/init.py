@@ -9,6 +9,7 @@ import typer
 from ..errors import InputError
 from ..files import STDIO, write_whole
 from ..formats.link import MAX_SLAVES
+from ..formats.oscillators import CLOCKS, DEFAULT_CLOCK, allan_deviation_of
 
 
 def init(
@@ -19,6 +20,9 @@ def init(
     fiber_delay: Annotated[
         str | None, typer.Option(metavar="DELAY", help="As in 45977ns, if it is already known.")
     ] = None,
+    clock: Annotated[
+        str, typer.Option(metavar="|".join(CLOCKS), help="The Slaves' oscillator, as given to `build`.")
+    ] = DEFAULT_CLOCK,
 ) -> None:
     """Write a site.toml to fill in."""
     from ..site import parse_fiber_delay
@@ -27,7 +31,8 @@ def init(
     delay = None if fiber_delay is None else parse_fiber_delay(fiber_delay, "--fiber-delay")[0]
     if output != STDIO and output.is_file():
         raise InputError(f"{output} already exists; edit it, or name another file with -o")
+    text = site_text({f"slave{n}": delay for n in range(slaves)}, allan_deviation_of(clock))
     with write_whole(output) as file:
-        file.write(site_text({f"slave{n}": delay for n in range(slaves)}).encode())
+        file.write(text.encode())
     if output != STDIO:
         print(f"wrote {output}; fill in its delays", file=sys.stderr)

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 
+from ..formats.oscillators import CRYSTAL_ALLAN_DEVIATION, OCXO_ALLAN_DEVIATION
 from ..formats.records import BAUD
 from ..units import format_ns
 from .entries import Calibration
@@ -36,7 +37,7 @@ _SLAVE = """
 [slaves.{name}]
 # port = "/dev/serial/by-id/..."
 {delay}  # added: from the Master's pulse pin to this Slave's link pin
-allan_deviation = {allan_deviation!r}  # of its oscillator
+allan_deviation = {allan_deviation!r}  # {crystal!r} for the board's own crystal, {ocxo!r} for an OCXO
 # board_id = {board_id}  # as given to `deepstamp build --board-id`; checked against its native frames
 # baud = {baud}
 # format = "native"  # settings such as this are sent to the board by `deepstamp record`
@@ -52,7 +53,7 @@ allan_deviation = {allan_deviation!r}  # of its oscillator
 def site_text(
     fiber_delays: Mapping[str, Calibration | None], allan_deviation: float = DEFAULT_ALLAN_DEVIATION
 ) -> str:
-    """A delay that is None is left as a comment, so that `decode` warns of it."""
+    """A site with one Slave for each name. A delay of None is left as a comment, so that `decode` warns."""
     text = _HEAD
     for number, (name, known) in enumerate(fiber_delays.items()):
         delay = '# fiber_delay = "45977.0 ns +- 1.2 ns"'
@@ -60,6 +61,12 @@ def site_text(
             sigma = f" +- {format_ns(known.sigma_ps)}" if known.sigma_ps else ""
             delay = f'fiber_delay = "{format_ns(known.ps)}{sigma}"'
         text += _SLAVE.format(
-            name=name, delay=delay, allan_deviation=allan_deviation, board_id=number, baud=BAUD
+            name=name,
+            delay=delay,
+            allan_deviation=allan_deviation,
+            board_id=number,
+            baud=BAUD,
+            crystal=CRYSTAL_ALLAN_DEVIATION,
+            ocxo=OCXO_ALLAN_DEVIATION,
         )
     return text

@@ -1,14 +1,17 @@
-"""Opening inputs however they were saved, and writing outputs whole or not at all."""
+"""Opening inputs however they were saved, locking folders, and writing outputs whole or not at all."""
 
 import codecs
 import gzip
 import io
 import os
 import re
+import shutil
 import sys
+import tempfile
 import zlib
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
+from itertools import chain
 from pathlib import Path
 from typing import IO, Any
 
@@ -18,6 +21,13 @@ STDIO = Path("-")
 CHUNK_BYTES = 1 << 20
 _GZIP = b"\x1f\x8b\x08"
 _ZSTD = (b"\x28\xb5\x2f\xfd", b"\x50\x2a\x4d\x18")  # pzstd begins with a skippable frame
+_BYTE_ORDER_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",  # before UTF-16's, with which it begins
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8-sig",
+}
 _IRREPLACEABLE = re.compile(r"\.(raw|arrivals|toml)(\.gz|\.zst)?$", re.IGNORECASE)
 _STDOUT = (STDIO, Path("/dev/stdout"))
 
@@ -45,6 +55,7 @@ def _unzstd(file: Any) -> Iterator[bytes]:
 
 
 def is_compressed(head: bytes) -> bool:
+    """Whether a file that begins so is gzip or Zstandard."""
     return head.startswith((_GZIP, *_ZSTD))
 
 
@@ -52,34 +63,88 @@ class CutArchiveError(InputError):
     """A compressed file is cut or damaged. All that came before the fault has been read."""
 
 
-def read_chunks(path: Path) -> Iterator[bytes]:
-    """The bytes of a file or of standard input. gzip and Zstandard are known by their content."""
+@contextmanager
+def _reading(path: Path) -> Iterator[None]:
+    """Turns a failure to read into an error that names the file and the cause."""
     try:
-        with open(sys.stdin.fileno() if path == STDIO else path, "rb", closefd=path != STDIO) as file:
-            magic = file.peek(4)
-            if magic.startswith(_ZSTD):
-                yield from filter(None, _unzstd(file))
-            else:
-                yield from _blocks(gzip.GzipFile(fileobj=file) if magic.startswith(_GZIP) else file)
+        yield
     except (EOFError, zlib.error, gzip.BadGzipFile):
         raise CutArchiveError(f"{path}: the compressed data is cut short or damaged") from None
     except OSError as error:
         raise InputError(f"{path}: cannot read it: {error.strerror or error}") from None
 
 
+def read_chunks(path: Path) -> Iterator[bytes]:
+    """The bytes of a file or of standard input. gzip and Zstandard are known by their content."""
+    with _reading(path):
+        with open(sys.stdin.fileno() if path == STDIO else path, "rb", closefd=path != STDIO) as file:
+            magic = file.peek(4)
+            if magic.startswith(_ZSTD):
+                yield from filter(None, _unzstd(file))
+            else:
+                yield from _blocks(gzip.GzipFile(fileobj=file) if magic.startswith(_GZIP) else file)
+
+
+def read_stored(path: Path, offset: int = 0, size: int = CHUNK_BYTES) -> Iterator[bytes]:
+    """A file's bytes from `offset` on, in chunks of `size`, as they are stored: nothing is decompressed."""
+    with _reading(path), open(path, "rb") as file:
+        file.seek(offset)
+        while chunk := file.read(size):
+            yield chunk
+
+
+def read_head(path: Path, count: int) -> bytes:
+    """The first `count` bytes of a file as they are stored, or all if it has fewer."""
+    return next(read_stored(path, size=count), b"")
+
+
 def read_bytes(path: Path, limit: int) -> bytes:
+    """All that `read_chunks` gives. More than `limit` bytes are refused."""
     whole = io.BytesIO()
     for chunk in read_chunks(path):
-        if whole.write(chunk) and whole.tell() > limit:
+        whole.write(chunk)
+        if whole.tell() > limit:
             raise InputError(f"{path}: larger than the {limit >> 20} MiB allowed for this kind of file")
     return whole.getvalue()
 
 
-def wide_encoding(head: bytes) -> str | None:
-    """The codec of UTF-16 text, with or without a byte-order mark; None for anything else."""
-    if head.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return "utf-16"
-    even, odd = head[0:32:2], head[1:32:2]
+def peek(chunks: Iterable[bytes], count: int) -> tuple[bytes, Iterator[bytes]]:
+    """At least the first `count` bytes, if there are so many, and all the chunks again."""
+    head = b""
+    rest = iter(chunks)
+    while len(head) < count and (chunk := next(rest, None)) is not None:
+        head += chunk
+    return head, chain([head], rest)
+
+
+def is_pipe(path: Path) -> bool:
+    """Whether this is standard input, a pipe or a device, which can be read only once."""
+    return path == STDIO or (path.exists() and not path.is_file() and not path.is_dir())
+
+
+@contextmanager
+def temporary_copy(chunks: Iterable[bytes], name: str) -> Iterator[Path]:
+    """A file of these bytes, for a reader that must seek or read twice. Errors call the file `name`."""
+    with tempfile.TemporaryDirectory(prefix="deepstamp-") as folder:
+        copy = Path(folder, "input")
+        with open(copy, "wb") as file:
+            file.writelines(chunks)
+        try:
+            yield copy
+        except InputError as error:
+            raise InputError(str(error).replace(str(copy), name)) from None
+
+
+def text_encoding(head: bytes) -> str | None:
+    """The codec that a text's first bytes show: UTF-16, UTF-32, or UTF-8 with a byte-order mark.
+
+    None means that each ASCII character is one byte, with nothing before the first.
+    """
+    for mark, codec in _BYTE_ORDER_MARKS.items():
+        if head.startswith(mark):
+            return codec
+    even = head[0:32:2]
+    odd = head[1:32:2]
     if len(odd) >= 8 and all(even) and not any(odd):
         return "utf-16-le"
     if len(odd) >= 8 and all(odd) and not any(even):
@@ -87,14 +152,43 @@ def wide_encoding(head: bytes) -> str | None:
     return None
 
 
-def read_text(path: Path, limit: int) -> str:
-    """A text file in UTF-8, UTF-16 or Windows-1252, with its line ends as LF."""
-    data = read_bytes(path, limit)
+def recoded(chunks: Iterable[bytes], encoding: str | None, target: str = "utf-8") -> Iterator[bytes]:
+    """Text in the codec that `text_encoding` named, as bytes in `target` with no byte-order mark.
+
+    Text that has one byte for each ASCII character already is passed on as it is.
+    """
+    if encoding is None:
+        yield from chunks
+    elif encoding == "utf-8-sig":
+        head, chunks = peek(chunks, len(codecs.BOM_UTF8))
+        next(chunks)
+        yield head.removeprefix(codecs.BOM_UTF8)
+        yield from chunks
+    else:
+        for text in codecs.iterdecode(chunks, encoding, "replace"):
+            yield text.encode(target, "replace")
+
+
+def decode_line(line: bytes) -> str:
+    """Text from UTF-8, or else from Windows-1252. Joined files leave byte-order marks, which are dropped."""
     try:
-        text = data.decode(wide_encoding(data) or "utf-8-sig")
+        return line.decode().lstrip("\ufeff")
     except UnicodeDecodeError:
-        text = data.decode("cp1252", errors="replace")
-    return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+        return line.decode("cp1252", errors="replace")
+
+
+def _characters(data: bytes) -> str:
+    return decode_line(b"".join(recoded([data], text_encoding(data))))
+
+
+def decode_text(data: bytes) -> str:
+    """The text of a file, or of its start, in any encoding that is known here. Its line ends become LF."""
+    return _characters(data).replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def read_text(path: Path, limit: int) -> str:
+    """A whole text file as `decode_text` gives it. More than `limit` bytes are refused."""
+    return decode_text(read_bytes(path, limit))
 
 
 def refuse_overwrite(
@@ -142,3 +236,38 @@ def write_whole(path: Path) -> Iterator[IO[bytes]]:
     finally:
         if not direct and partial.exists():
             partial.unlink()
+
+
+def rewrite_text(path: Path, text: str) -> None:
+    """Replaces a text file whole, in UTF-8, with the line ends and the permissions that it had."""
+    before = b"".join(read_stored(path))
+    if is_compressed(before):
+        raise InputError(f"{path} is compressed; unpack it to have it updated")
+    if not os.access(path, os.W_OK):
+        raise InputError(f"{path}: cannot write it: it is read-only")
+    if "\r\n" in _characters(before):
+        text = text.replace("\n", "\r\n")
+    with write_whole(path) as file:
+        file.write(text.encode("utf-8-sig" if text_encoding(before) == "utf-8-sig" else "utf-8"))
+        shutil.copymode(path, file.name)
+
+
+@contextmanager
+def locked_folder(folder: Path, lock_name: str, busy: str) -> Iterator[None]:
+    """Makes a folder, and holds the lock file of this name in it until the block or the process ends.
+
+    `busy` is the error's text if another process has the lock. Windows has no such locks, and takes none.
+    """
+    with ExitStack() as stack:
+        try:
+            folder.mkdir(parents=True, exist_ok=True)
+            lock = stack.enter_context(open(folder / lock_name, "ab"))
+            if sys.platform != "win32":
+                import fcntl
+
+                fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise InputError(busy) from None
+        except OSError as error:
+            raise InputError(f"{folder}: cannot use it as a folder: {error.strerror}") from None
+        yield

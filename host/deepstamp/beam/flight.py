@@ -10,12 +10,13 @@ from numpy.typing import NDArray
 
 from ..errors import InputError
 from ..events import NO_TIME, Events
+from ..stats.arrays import Floats
 from ..tables import flag_words
 from ..tables.usable import decoding_warnings, lost_events
 from ..time.scales import NS
 from . import systematics
 from .likelihood import Fit, fit_shift, window_ns
-from .shapes import Floats, Shapes
+from .shapes import Shapes
 from .spills import Spills, Station
 from .systematics import Measured
 from .waveforms import Waveforms

@@ -7,7 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..errors import InputError
-from .shapes import Floats, Shapes
+from ..stats.arrays import Floats
+from .shapes import Shapes
 
 _DEPTH = 20  # of the log-likelihood: shifts that are further down have no weight
 _POINTS = 60  # that the peaks are sampled with, at least

@@ -7,9 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..errors import InputError
+from ..stats.arrays import Floats
 from .waveforms import Waveforms
-
-Floats = NDArray[np.float64]
 
 _QUIET = 0.02  # of a record, at each end, gives its pedestal and noise
 _NOISE_GATE = 3  # sigmas, under which a density is taken to be noise

@@ -9,10 +9,9 @@ from numpy.typing import NDArray
 
 from ..errors import InputError
 from ..events import NO_TIME, Events, Flag
+from ..stats.arrays import Integers
 from ..tables.usable import HARMLESS, Screen, flags_text, on_channels
 from .waveforms import Waveforms
-
-Integers = NDArray[np.int64]
 
 
 @dataclass(frozen=True)

@@ -143,7 +143,7 @@ def deliver(
     applied: bool | None = False,
 ) -> None:
     """Draws, writes and prints a result."""
-    from ..metrology.calibration_plots import plot_readings
+    from ..metrology.plots import plot_readings
     from ..site.edit import write_value
 
     summary = result.summary()

@@ -24,7 +24,7 @@ def budget(
 ) -> None:
     """Print the chain of delays, and its total uncertainty."""
     from ..metrology.budget import SIGN, delay_budget
-    from ..metrology.calibration_plots import plot_budget
+    from ..metrology.plots import plot_budget
     from ..site import Site
     from ..time.text import parse_option
 

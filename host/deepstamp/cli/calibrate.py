@@ -246,9 +246,9 @@ def watch(
     --write makes it the Slave's fiber_delay, by default from the series' first reading on.
     """
     from ..metrology import watch as methods
-    from ..metrology.calibration_plots import plot_watch
     from ..metrology.inputs.counter_logs import read_log
     from ..metrology.intervals import is_value
+    from ..metrology.plots import plot_watch
     from ..time.text import parse_option
 
     if not (loops := total or round_trip) or (total and round_trip):

@@ -88,7 +88,7 @@ def commonview(
     if output:
         link.series.write(output)
     if plot:
-        from ..metrology.figures import plot_link
+        from ..metrology.plots import plot_link
 
         plot_link(link, plot)
     if json:

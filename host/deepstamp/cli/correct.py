@@ -140,7 +140,7 @@ def correct(
     if coefficients:
         write_table(coefficients, model.coefficients())
     if plot:
-        from ..metrology.figures import plot_model
+        from ..metrology.plots import plot_model
 
         plot_model(model, plot, scanned)
     if json:

@@ -93,11 +93,11 @@ def counter(
     plot: Plot = None,
 ) -> None:
     """Read time intervals, input B minus input A, from a Pendulum CNT-90 or CNT-91, or from a log."""
-    from ..metrology.calibration_plots import plot_readings
     from ..metrology.counter import run as counter_run
     from ..metrology.counter.cnt90 import Setup
     from ..metrology.inputs.counter_logs import read_log, write_log
     from ..metrology.inputs.trigger_times import write_triggers
+    from ..metrology.plots import plot_readings
     from ..metrology.readings import inliers
     from ..site import Site
     from ..site.chain import Delays

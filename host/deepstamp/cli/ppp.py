@@ -48,7 +48,7 @@ def ppp(
     if output or not json:
         solution.series.write(output or STDIO)
     if plot:
-        from ..metrology.figures import plot_series
+        from ..metrology.plots import plot_series
 
         plot_series(solution.series, plot)
     if json:

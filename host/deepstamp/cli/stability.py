@@ -98,7 +98,7 @@ def stability(
     if output or not json:
         write_table(output or STDIO, dict(list(result.columns().items())[: None if confidence else 3]))
     if plot:
-        from ..metrology.figures import plot_stability
+        from ..metrology.plots import plot_stability
 
         plot_stability(result, plot)
     if json:

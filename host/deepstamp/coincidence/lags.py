@@ -4,11 +4,9 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
+from ..stats.arrays import Integers
 from .side import Side
-
-Integers = NDArray[np.int64]
 
 MAX_LAG_PS = 10 * 86400 * 10**12
 _BLOCK_ROWS = 1 << 15

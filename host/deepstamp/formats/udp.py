@@ -8,6 +8,12 @@ from ..errors import InputError
 
 MAX_DATAGRAM_BYTES = 1472  # what an Ethernet packet holds after the IPv4 and UDP headers
 PORT = 17740
+UDP_SCHEME = "udp://"
+
+
+def is_udp(port: str) -> bool:
+    """Whether a port's name, as in site.toml, is an address for datagrams and not a serial port."""
+    return port.lower().startswith(UDP_SCHEME)
 
 
 def mac_bytes(text: str, what: str = "MAC address") -> bytes:

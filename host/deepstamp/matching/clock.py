@@ -5,39 +5,33 @@ from typing import Any
 
 import numpy as np
 
+from ..stats.arrays import Floats
+from ..stats.kalman import State
 from .follow import resolution_ns
-from .search import Floats, Times, spacing
+from .search import Times, spacing
 
 _BLOCKS, _BLOCK = 4, 300  # the pairs from which the noise levels are found
 _QUERIES = 1 << 18
 _COMMON = 0.25  # the share of the sync events' variance that is taken not to average out
 
-# Offset, rate, their variances and their covariance. Floats or arrays, in ns and in pulse spacings.
-_State = tuple[Any, Any, Any, Any, Any]
-
-
-def _predict(state: _State, dt: Any, white: Any, walk: Any) -> _State:
-    """`white` and `walk` are the levels of white and of random-walk frequency noise."""
-    x, v, xx, xv, vv = state
-    grown = xx + dt * (2 * xv + white + dt * (vv + walk * dt / 3))
-    return x + v * dt, v, grown, xv + dt * (vv + walk * dt / 2), vv + walk * dt
-
 
 def _filter(
     steps: Floats, offsets: Floats, known: Floats, noise: tuple[Any, Any, Any], vague: float
 ) -> Iterator[tuple[Any, ...]]:
-    """The state after each pair, the pair's innovation, and that one's variance."""
+    """The state after each pair, the pair's miss of the prediction, and the variance of that miss.
+
+    Offsets are in ns, and `steps` in spacings of the sync pulses.
+    """
     reading, white, walk = noise
     ahead = min(len(steps), 4)
     rate = float((offsets[ahead] - offsets[0]) / steps[:ahead].sum())
-    state: _State = (float(offsets[0]), rate, float(known[0]) + reading, 0.0, vague)
+    state = State(x=float(offsets[0]), y=rate, xx=float(known[0]) + reading, xy=0.0, yy=vague)
     yield (*state, 0.0, 1.0)
-    for dt, offset, variance in zip(steps.tolist(), offsets[1:].tolist(), known[1:].tolist(), strict=True):
-        x, v, xx, xv, vv = _predict(state, dt, white, walk)
-        miss, total = offset - x, xx + variance + reading
-        kept = (variance + reading) / total
-        state = (x + xx / total * miss, v + xv / total * miss, xx * kept, xv * kept, vv - xv * xv / total)
-        yield (*state, miss, total)
+    for step, offset, variance in zip(steps.tolist(), offsets[1:].tolist(), known[1:].tolist(), strict=True):
+        predicted = state.after(step, white, walk)
+        uncertainty = variance + reading
+        state = predicted.given(offset, uncertainty)
+        yield (*state, offset - predicted.x, predicted.xx + uncertainty)
 
 
 class Clock:
@@ -98,7 +92,7 @@ class Clock:
         after = np.searchsorted(self.daq, daq, "right")
         left, right = np.maximum(after - 1, 0), np.minimum(after, len(self.daq) - 1)
         (x, v, a, b, c), (y, w, d, e, f) = (
-            _predict(tuple(states[:5, knot]), np.abs(daq - self.daq[knot]) / self._unit, *self._noise[1:])
+            State(*states[:5, knot]).after(np.abs(daq - self.daq[knot]) / self._unit, *self._noise[1:])
             for states, knot in ((self._forward, left), (self._backward, right))
         )
         w, e = -w, -e  # the second filter's time runs backwards

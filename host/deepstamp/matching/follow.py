@@ -6,7 +6,8 @@ from collections import deque
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from .search import MIN_PAIRS, Floats, Seed, Times, spacing
+from ..stats.arrays import Floats
+from .search import MIN_PAIRS, Seed, Times, spacing
 
 _WANDER = 5e-6  # how far the rate may move between two pairs
 _LOST = 16  # pulses in a row, on both sides, that found no partner

@@ -11,12 +11,13 @@ from numpy.typing import ArrayLike, NDArray
 
 from ..errors import InputError
 from ..events import NO_TIME, Events, Flag
+from ..stats.arrays import Floats
 from ..tables import rounding_step
 from ..time.scales import NS, leap_table
 from .clock import Clock
 from .follow import resolution_ns
 from .pairing import Pairing, pair
-from .search import MAX_RATE, MIN_PAIRS, Floats, Times, spacing
+from .search import MAX_RATE, MIN_PAIRS, Times, spacing
 
 _HARMLESS = (Flag.LEAP_SECOND | Flag.AFTER_LOSS).value  # these say nothing against an event's time
 _LIMIT_NS = 2**62 - 1  # so that differences fit 64 bits

@@ -6,9 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..errors import InputError
+from ..stats.arrays import Floats
 from ..time.scales import NS, leap_table
 from .follow import grow, steady_pieces
-from .search import MIN_PAIRS, Floats, Times, by_offset, by_pattern
+from .search import MIN_PAIRS, Times, by_offset, by_pattern
 
 _MAX_RESETS = 1000
 _NONE = np.empty(0, np.int64)

@@ -6,8 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from ..stats.arrays import Floats
+
 Times = NDArray[np.int64]
-Floats = NDArray[np.float64]
 
 MAX_RATE = 500e-6  # between the two clocks
 MIN_PAIRS = 3

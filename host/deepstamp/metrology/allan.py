@@ -8,7 +8,7 @@ from typing import Self
 import numpy as np
 
 from ..errors import InputError
-from ..stats.robust import Floats, Integers
+from ..stats.arrays import Floats, Integers
 
 KINDS = ("oadev", "adev", "mdev", "tdev")
 MAX_SAMPLES = 100_000_000

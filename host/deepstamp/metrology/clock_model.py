@@ -9,10 +9,11 @@ from numpy.typing import NDArray
 
 from ..errors import InputError
 from ..events import Flag
-from ..stats.robust import Floats, Integers
+from ..stats.arrays import Floats, Integers
+from ..stats.kalman import State
 from ..tables import flag_words
 from ..time.scales import NS
-from .estimators import kalman, polynomials
+from .estimators import polynomials, smoother
 from .estimators.curve import NO_PIECES, VALUE_TERMS, ClockNoise, Pieces, horner, terms
 from .estimators.follower import LIMIT_SIGMAS, WARM_UP, Followed, follow
 from .series import GAP_STEPS, ClockSeries, utc_column, utc_of
@@ -128,7 +129,9 @@ class ClockModel:
         if name == "kalman":
             ready = np.flatnonzero(followed.ready)
             _, q1, q2 = followed.variances[ready].T
-            return kalman.State(*followed.states[ready].T).onwards(self._known[ready], t[ready], q1, q2)
+            return smoother.predictions(
+                State(*followed.states[ready].T), self._known[ready], t[ready], q1, q2
+            )
         segments = self._segments(followed)
         for n, points in enumerate(segments):
             times, values = t[points], z[points]
@@ -142,7 +145,7 @@ class ClockModel:
                     parts.append(replace(piece, start=self._known[[point]]))
                 continue
             if name == "smoother":
-                pieces, _ = kalman.smooth(times, values, followed.noise)
+                pieces, _ = smoother.smooth(times, values, followed.noise)
             elif name == "offline":
                 pieces = polynomials.blockwise(times, values, followed.noise, *self.method.polynomial)
             else:
@@ -190,7 +193,7 @@ class ClockModel:
                 caught_up = points[followed.ready[points]][0] if self.method.causal else points[0]
                 spans.append((t[segments[n - 1][-1]], ends[caught_up]))
             # A step too small to surprise the filter at one point still shows in all the points after it.
-            evidence = np.abs(kalman.smooth(t[points], z[points], self.noise)[1])
+            evidence = np.abs(smoother.smooth(t[points], z[points], self.noise)[1])
             edges = np.flatnonzero(np.diff(evidence > _FAINT_SIGMAS, prepend=False, append=False))
             for first, last in edges.reshape(-1, 2):
                 if evidence[first:last].max() > LIMIT_SIGMAS:

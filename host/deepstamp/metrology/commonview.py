@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError
-from ..stats.robust import MAD_LIMIT, Floats, Integers, Mask, agreeing, error_of_mean, group_means
+from ..stats.arrays import Floats, Integers, Mask
+from ..stats.robust import MAD_LIMIT, agreeing, error_of_mean, group_means
 from ..time.scales import NS
 from .clocks import Paths, as_series, open_clock
 from .estimators.vondrak import lasting_steps, reject_outliers

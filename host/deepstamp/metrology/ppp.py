@@ -11,7 +11,8 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError
-from ..stats.robust import Mask, error_of_mean
+from ..stats.arrays import Mask
+from ..stats.robust import error_of_mean
 from ..time.scales import NS
 from .clocks import Paths, listed
 from .inputs.products import ANTENNAS, CLOCKS, NAVIGATION, OBSERVATIONS, ORBITS, Inputs, gather

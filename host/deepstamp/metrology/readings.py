@@ -9,7 +9,8 @@ import numpy as np
 
 from ..errors import InputError
 from ..site.entries import parse_delay
-from ..stats.robust import Floats, Integers, Mask, error_of_mean, mad_sigma
+from ..stats.arrays import Floats, Integers, Mask
+from ..stats.robust import error_of_mean, mad_sigma
 from ..time.scales import NS
 
 OUTLIER_SIGMAS = 5

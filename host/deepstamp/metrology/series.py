@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from ..errors import InputError
 from ..events import NO_TIME
-from ..stats.robust import Floats, Integers
+from ..stats.arrays import Floats, Integers
 from ..tables import Kind, write_table
 from ..tables.text import parse_table
 from ..time.scales import GPS_ZERO_UNIX_S, NS, leap_table

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError
-from ..stats.robust import Floats, Integers, mad_sigma
+from ..stats.arrays import Floats, Integers
+from ..stats.robust import mad_sigma
 from .allan import KINDS, Samples, deviation
 from .estimators.confidence import ONE_SIGMA, degrees_of_freedom, interval, noise_type
 from .estimators.noise_fit import NoiseFit, fit_noise

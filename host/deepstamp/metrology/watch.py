@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError
-from ..site.edit import Target, edited, save, series_entry
-from ..stats.robust import Floats, Integers
+from ..files import rewrite_text
+from ..site.edit import Target, edited, series_entry
+from ..stats.arrays import Floats, Integers
 from ..tables import write_table
 from ..time.scales import NS
 from ..time.text import format_time
@@ -115,7 +116,7 @@ class Watch:
         entry = series_entry(target, path, self.max_gap_s, round(self.max_step_ns * 1000))
         text, warnings = edited(target, entry)
         self.write(path)
-        save(target.path, text)
+        rewrite_text(target.path, text)
         last = format_time(int(self.ends_ns[-1]) // NS * NS)
         return [*warnings, f"events after {last} are flagged uncalibrated until the series is extended"]
 

@@ -1,13 +1,12 @@
 """One file of a Slave's stream, however it was saved, as the bytes that the Slave sent."""
 
-import codecs
 import re
 from collections.abc import Iterator
 from itertools import chain
 from pathlib import Path
 
 from ..errors import InputError
-from ..files import CHUNK_BYTES, STDIO, is_compressed, read_chunks, wide_encoding
+from ..files import STDIO, is_compressed, peek, read_chunks, read_head, read_stored, recoded, text_encoding
 from ..formats import records, sbf, status
 from ..stream.frame_scan import LARGEST_FRAME, Frame, FrameScanner
 
@@ -63,20 +62,15 @@ def _has_frame(data: bytes) -> bool:
 
 def _encoding(first: bytes, alone: bool) -> str | None:
     """The codec of a file that is not simply the Slave's bytes."""
-    wide = wide_encoding(first) if alone or _WIDE_RECORD in first else None
-    found = wide or ("utf-8-sig" if first.startswith(codecs.BOM_UTF8) else None)
+    found = text_encoding(first)
+    if found != "utf-8-sig" and not alone and _WIDE_RECORD not in first:
+        return None  # one of several files may begin in the middle of a frame
     return None if not found or _has_frame(first) else found  # frames may begin with any bytes
 
 
 def _narrowed(chunks: Iterator[bytes], alone: bool) -> Iterator[bytes]:
-    first = next(chunks, b"")
-    encoding = _encoding(first, alone)
-    if encoding in (None, "utf-8-sig"):
-        yield first.removeprefix(codecs.BOM_UTF8) if encoding else first
-        yield from chunks
-    elif encoding:
-        for text in codecs.iterdecode(chain([first], chunks), encoding, errors="replace"):
-            yield text.encode("ascii", errors="replace")
+    first, chunks = peek(chunks, 1)
+    yield from recoded(chunks, _encoding(first, alone), "ascii")
 
 
 def slave_chunks(path: Path, alone: bool = True) -> Iterator[bytes]:
@@ -105,9 +99,8 @@ def plain_size(path: Path) -> int | None:
     if path == STDIO or not path.is_file():
         return None
     try:
-        with open(path, "rb") as file:
-            first = file.read(4 * LARGEST_FRAME)
-    except OSError:
+        first = read_head(path, 4 * LARGEST_FRAME)
+    except InputError:
         return None  # reading it will name the cause
     return None if is_compressed(first) or _encoding(first, True) else path.stat().st_size
 
@@ -115,16 +108,9 @@ def plain_size(path: Path) -> int | None:
 def read_range(path: Path, start: int = 0, stop: int | None = None, alone: bool = False) -> Iterator[bytes]:
     """A part of what `slave_chunks` gives, with no empty chunk."""
     at = start if start and plain_size(path) is not None else 0
-    for chunk in _from_offset(path, at) if at else slave_chunks(path, alone):
+    for chunk in read_stored(path, at) if at else slave_chunks(path, alone):
         if part := chunk[max(start - at, 0) : None if stop is None else max(stop - at, 0)]:
             yield part
         at += len(chunk)
         if stop is not None and at >= stop:
             return
-
-
-def _from_offset(path: Path, offset: int) -> Iterator[bytes]:
-    with open(path, "rb") as file:
-        file.seek(offset)
-        while chunk := file.read(CHUNK_BYTES):
-            yield chunk

@@ -10,8 +10,9 @@ from ..errors import InputError
 from ..formats import native, records
 from ..formats.records import Format
 from ..formats.settings import FORMATS, Settings, command
+from ..formats.udp import is_udp
 from ..stream.frame_scan import Frame, FrameScanner
-from .ports import Disconnected, Source, is_udp, open_source
+from .ports import Disconnected, Source, open_source
 
 ATTEMPTS = 4
 REPLY_S = 0.5  # a reply overtakes any backlog, so this is mostly for the host and its USB

@@ -9,9 +9,9 @@ from itertools import count
 from ..errors import InputError
 from ..formats import records
 from ..formats.settings import Settings
+from ..formats.udp import is_udp
 from ..raw.folder import MASTER
 from ..site import Site, SlaveSite, suggestion
-from .ports import is_udp
 
 _NAMED = re.compile(r"([^/:=]+)=(.*)", re.DOTALL)
 

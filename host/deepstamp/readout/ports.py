@@ -9,10 +9,10 @@ from urllib.parse import urlsplit
 
 from ..errors import InputError
 from ..formats import records, udp
+from ..formats.udp import is_udp
 
 POLL_S = 0.02
 WRITE_TIMEOUT_S = 2.0
-UDP_SCHEME = "udp://"
 _LOOPBACK = "127.0.0.1"
 _RECEIVE_BUFFER_BYTES = 64 << 20  # asked for; Linux grants at most net.core.rmem_max
 _BATCH_BYTES = 1 << 20
@@ -50,10 +50,6 @@ class Source(Protocol):
         """Raises `Disconnected`, or `InputError` on UDP: a board's Ethernet only sends."""
 
     def close(self) -> None: ...
-
-
-def is_udp(port: str) -> bool:
-    return port.lower().startswith(UDP_SCHEME)
 
 
 def open_source(port: str, baud: int = records.BAUD) -> Source:

@@ -9,7 +9,8 @@ from dataclasses import dataclass
 
 from ..errors import InputError
 from ..formats import link, sbf, ubx
-from .ports import Source, is_udp, open_source
+from ..formats.udp import is_udp
+from .ports import Source, open_source
 
 MODELS = ("septentrio", "ublox8", "ublox9")
 BAUDS = (9600, 19200, 38400, 57600, 115200, 230400, 460800, 921600)

@@ -12,14 +12,16 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from ..errors import InputError
+from ..files import locked_folder
 from ..formats.link import MAX_SLAVES
 from ..formats.records import Format
+from ..formats.udp import is_udp
 from ..raw import folder as recording
 from ..raw.folder import MASTER, Cause, Gap
 from ..time.scales import NS
 from .clock_check import ClockCheck
 from .plan import Board, device
-from .ports import Disconnected, Source, is_udp, open_source
+from .ports import Disconnected, Source, open_source
 from .resend import SILENCE_S, Keeper
 from .spool import Spool, sync_folder
 from .tap import Tap
@@ -173,18 +175,8 @@ def _folder(out: Path) -> Iterator[None]:
     """The lock goes with the process, however that ends."""
     if os.name != "posix":
         raise InputError("record needs file locks that this operating system lacks; use Linux or macOS")
-    import fcntl
-
-    with ExitStack() as stack:
-        try:
-            out.mkdir(parents=True, exist_ok=True)
-            fcntl.flock(stack.enter_context(open(out / recording.LOCK, "ab")), fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            raise InputError(
-                f"{out} is in use by another recorder; stop it, or choose another --out"
-            ) from None
-        except OSError as error:
-            raise InputError(f"{out}: cannot use it as a folder: {error.strerror}") from None
+    busy = f"{out} is in use by another recorder; stop it, or choose another --out"
+    with locked_folder(out, recording.LOCK, busy):
         yield
 
 

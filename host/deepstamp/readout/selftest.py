@@ -13,10 +13,11 @@ from ..formats.link import Scale, State
 from ..formats.records import CHANNELS, CORE_HZ, Format
 from ..formats.solo import TEST_PULSE_HZ
 from ..formats.timing import Timing
+from ..formats.udp import is_udp
 from ..time.scales import NS
 from ..time.tracker import whole_periods
 from .evidence import Evidence, Stretch, gather
-from .ports import Disconnected, is_udp, open_source
+from .ports import Disconnected, open_source
 
 SECONDS = 10.0
 MAX_SECONDS = 600

@@ -1,8 +1,6 @@
 """Putting a calibration into site.toml, with its comments kept."""
 
-import codecs
 import os
-import shutil
 from collections.abc import Mapping
 from dataclasses import dataclass
 from datetime import date
@@ -10,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import InputError
-from ..files import read_text, wide_encoding, write_whole
+from ..files import read_text, rewrite_text
 from ..formats.records import CHANNELS
 from ..time.text import format_time
 from ..units import format_ns
@@ -92,7 +90,7 @@ def find_target(
 def write_value(target: Target, ps: int, sigma_ps: int) -> list[str]:
     """Sets a fixed value, and returns warnings. Events before `target.from_unix_ns` keep their times."""
     text, warnings = edited(target, {"value": format_ns(ps) + f" +- {format_ns(sigma_ps)}" * bool(sigma_ps)})
-    save(target.path, text)
+    rewrite_text(target.path, text)
     return warnings
 
 
@@ -218,17 +216,3 @@ def _only_change(before: str, after: str, target: Target) -> bool:
         there, here = there.setdefault(name, {}), here.get(name, {})
     there.pop(target.keys[-1], None)
     return here.pop(target.keys[-1], None) is not None and old == new
-
-
-def save(path: Path, text: str) -> None:
-    """Replaces the file whole, in UTF-8, with the line ends and the permissions that it had."""
-    data = path.read_bytes()
-    if data.startswith((b"\x1f\x8b", b"\x28\xb5\x2f\xfd")):
-        raise InputError(f"{path} is compressed; unpack it to have it updated")
-    if not os.access(path, os.W_OK):
-        raise InputError(f"{path}: cannot write it: it is read-only")
-    crlf = "\r\n" in data.decode(wide_encoding(data) or "latin-1", "replace")
-    with write_whole(path) as file:
-        file.write(codecs.BOM_UTF8 * data.startswith(codecs.BOM_UTF8))
-        file.write(text.replace("\n", "\r\n" if crlf else "\n").encode())
-        shutil.copymode(path, file.name)

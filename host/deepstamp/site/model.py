@@ -9,9 +9,10 @@ from typing import Self
 from ..errors import InputError
 from ..files import read_text
 from ..formats import records, status
+from ..formats.oscillators import OCXO_ALLAN_DEVIATION
 from ..formats.records import CHANNELS, Format
 from ..formats.settings import DEFAULT_SETTINGS, Settings
-from ..readout.ports import UDP_SCHEME, is_udp
+from ..formats.udp import UDP_SCHEME, is_udp
 from ..units import parse_duration
 from .entries import (
     MAX_DELAY_PS,
@@ -25,7 +26,7 @@ from .section import Section, suggestion
 from .settings import parse_format, parse_holdoff
 
 VERSION = 1
-DEFAULT_ALLAN_DEVIATION = 1e-11
+DEFAULT_ALLAN_DEVIATION = OCXO_ALLAN_DEVIATION
 DEFAULT_CLOCK_DRIFT_PPM = 0.3
 MAX_BYTES = 1 << 20
 MAX_BOARD_ID = 2**32 - 1  # the `board` field of a native frame

@@ -7,12 +7,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..errors import InputError
+from ..stats.arrays import Floats
 from ..tables import Kind, Table, read_table
 from ..tables.timed import TIME_COLUMNS, header_names, time_column, unix_times, with_unit
 from ..time.scales import Nanoseconds
 from .entries import MAX_DELAY_PS, Series, Thermal
 
-Floats = NDArray[np.float64]
 _SPAN = ("start_unix_ns", "end_unix_ns")
 _GAP_IN_STEPS = 2.5  # bridges one missing row
 

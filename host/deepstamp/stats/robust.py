@@ -1,11 +1,8 @@
 """Averages that outliers and correlations do not mislead."""
 
 import numpy as np
-from numpy.typing import NDArray
 
-Floats = NDArray[np.float64]
-Integers = NDArray[np.int64]
-Mask = NDArray[np.bool_]
+from .arrays import Floats, Integers, Mask
 
 MAD_TO_SIGMA = 1.4826
 RESOLUTION_NS = 0.1  # of CGGTTS

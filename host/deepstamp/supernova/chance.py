@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy.special import betainc, gammaln
 
-Floats = NDArray[np.float64]
+from ..stats.arrays import Floats
 
 
 class Background(NamedTuple):

@@ -3,6 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
+from ..stats.arrays import Rows
 from ..time.scales import NS
 from .chance import Background
 
@@ -14,7 +15,6 @@ ROW = np.dtype(
         ("skipped", np.int64),  # rows with no usable time, since the event before
     ]
 )
-Rows = NDArray[np.void]
 
 _RECENT, _SILENCE = 32, 20  # a gap of 20 times the mean of the last 32 has a chance of 2e-7
 _MIN_RECENT = 8

@@ -1,7 +1,6 @@
 """Reading events from any output of `decode`, or from any table with `channel,unix_ns`."""
 
 import re
-import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from importlib import import_module
@@ -13,11 +12,10 @@ import numpy as np
 
 from ..errors import InputError
 from ..events import EVENT, Events
-from ..files import STDIO, read_chunks
+from ..files import STDIO, is_pipe, peek, read_chunks, read_head, temporary_copy
 from . import hdf5, metadata, npy
 from .cells import Kind
 from .filling import to_events
-from .lines import peek
 from .rows import Table
 from .text import MAX_ROWS, parse_table
 
@@ -40,16 +38,11 @@ def _binary_format(head: bytes) -> ModuleType | None:
 def _seekable(path: Path, head: bytes, chunks: Iterator[bytes]) -> Iterator[Path]:
     """The file itself, or a copy of what is compressed or piped. Names a library's complaint."""
     try:
-        if path != STDIO and path.is_file():
-            with open(path, "rb") as file:
-                plain = file.read(4) == head[:4]
-            if plain:
-                yield path
-                return
-        with tempfile.TemporaryDirectory() as folder:
-            with open(Path(folder, "events"), "wb") as copy:
-                copy.writelines(chunks)
-            yield Path(copy.name)
+        if not is_pipe(path) and read_head(path, 4) == head[:4]:
+            yield path
+        else:
+            with temporary_copy(chunks, str(path)) as copy:
+                yield copy
     except (OSError, ValueError, KeyError, SyntaxError, TokenError, NotImplementedError) as error:
         cause = " ".join(str(error).split())[:200]
         raise InputError(f"{path}: it is cut short or damaged ({cause})") from None
@@ -94,7 +87,7 @@ def read_metadata(path: Path | str, slave: str | None = None) -> metadata.Metada
     For a folder: what its files agree on, with all their `inputs` and `rows`.
     """
     path = Path(path)
-    if path == STDIO or (path.exists() and not path.is_file() and not path.is_dir()):
+    if is_pipe(path):
         return {}
     if not path.is_dir():
         return _file_metadata(path)

@@ -1,13 +1,12 @@
 """A text file as blocks of whole lines, whatever its encoding and line ends."""
 
-import codecs
 import re
 from collections.abc import Iterable, Iterator
 from itertools import chain
 from pathlib import Path
 
 from ..errors import InputError
-from ..files import wide_encoding
+from ..files import peek, recoded, text_encoding
 
 MAX_LINE_BYTES = 1 << 16
 _BLOCK_BYTES = 1 << 20
@@ -15,28 +14,11 @@ _LINE_END = re.compile(rb"\r\r\n|\r\n?")
 _WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 
 
-def peek(chunks: Iterable[bytes], count: int) -> tuple[bytes, Iterator[bytes]]:
-    """At least `count` bytes, if there are so many, and all the chunks again."""
-    head, rest = b"", iter(chunks)
-    while len(head) < count and (chunk := next(rest, None)) is not None:
-        head += chunk
-    return head, chain([head], rest)
-
-
-def decode_line(line: bytes) -> str:
-    try:
-        return line.decode().lstrip("\ufeff")
-    except UnicodeDecodeError:
-        return line.decode("cp1252", errors="replace")
-
-
 def _narrow(path: Path, chunks: Iterable[bytes]) -> Iterator[bytes]:
     head, chunks = peek(chunks, 16)
     if head.startswith(_WORKBOOKS):
         raise InputError(f"{path}: a workbook or a zip archive; save the table as CSV, with times as text")
-    if encoding := wide_encoding(head):
-        return (text.encode() for text in codecs.iterdecode(chunks, encoding, "replace"))
-    return chunks
+    return recoded(chunks, text_encoding(head))
 
 
 def _too_long(data: bytes) -> int | None:

@@ -8,7 +8,7 @@ from typing import Any
 
 from ..errors import InputError
 from ..events import Flag
-from ..files import read_bytes, read_text
+from ..files import read_head, read_text
 from ..version import __version__
 
 FORMAT_VERSION = 1
@@ -74,12 +74,11 @@ def sidecar_path(path: Path) -> Path:
 
 def fingerprint(path: Path) -> dict[str, int]:
     """Ties a sidecar to its CSV, which may be replaced without it."""
-    with open(path, "rb") as file:
-        return {"bytes": path.stat().st_size, "head_crc32": zlib.crc32(file.read(_SAMPLE_BYTES))}
+    return {"bytes": path.stat().st_size, "head_crc32": zlib.crc32(read_head(path, _SAMPLE_BYTES))}
 
 
 def read_sidecar(path: Path) -> Metadata:
     if not (path.is_file() and sidecar_path(path).is_file()):
         return {}
-    metadata = parse(sidecar_path(path), read_bytes(sidecar_path(path), MAX_BYTES))
+    metadata = parse(sidecar_path(path), read_text(sidecar_path(path), MAX_BYTES))
     return metadata if metadata.pop("csv", None) == fingerprint(path) else {}

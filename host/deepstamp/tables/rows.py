@@ -10,8 +10,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..errors import InputError
+from ..files import decode_line
 from .cells import Column, Kind
-from .lines import decode_line
 
 Table = dict[str, NDArray[Any]]
 

@@ -10,9 +10,9 @@ from pathlib import Path
 import numpy as np
 
 from ..errors import InputError
-from ..files import read_chunks
+from ..files import decode_line, read_chunks
 from .cells import Column, Kind
-from .lines import blocks, decode_line
+from .lines import blocks
 from .rows import Layout, Table, is_comment, names_in, split
 
 __all__ = ["Table", "iter_table", "parse_table", "read_headerless", "read_table"]

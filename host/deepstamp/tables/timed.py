@@ -11,11 +11,11 @@ from pathlib import Path
 import numpy as np
 
 from ..errors import InputError
-from ..files import read_chunks
+from ..files import decode_line, read_chunks
 from ..time.scales import NS, Nanoseconds
 from ..time.text import parse_time
 from . import Kind, Table
-from .lines import blocks, decode_line
+from .lines import blocks
 from .rows import names_in
 from .text import HEADER_LINES
 

@@ -1,16 +1,14 @@
 """Runs every Slave's tasks, as many at a time as there are workers."""
 
 import os
-import sys
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from concurrent.futures import FIRST_COMPLETED, Future, wait
-from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, Unpack
 
 from ...errors import InputError
-from ...files import STDIO
+from ...files import STDIO, locked_folder
 from ...raw.find import by_slave
 from ...raw.folder import check_name
 from ...site import Site
@@ -21,24 +19,6 @@ from .tasks import Job, Task
 
 TASK_BYTES = 64 << 20
 UNNAMED = "unnamed"
-
-
-@contextmanager
-def _locked(out: Path) -> Iterator[None]:
-    try:
-        out.mkdir(parents=True, exist_ok=True)
-        lock = open(out / ".decode.lock", "ab")
-    except OSError as error:
-        raise InputError(f"{out}: cannot make it a folder of results: {error.strerror}") from None
-    with lock:
-        if sys.platform != "win32":
-            import fcntl
-
-            try:
-                fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            except BlockingIOError:
-                raise InputError(f"{out} is being written by another `deepstamp decode`") from None
-        yield
 
 
 def _run(partitions: list[Partition], pool: workers.Workers, progress: Callable[[float], None]) -> None:
@@ -104,7 +84,7 @@ def decode_archive(
         job = Job(folder / f"slave={name}", known, summary["slave"], options, raw_columns, len(files) == 1)
         planned[name] = job, files
 
-    with _locked(folder):
+    with locked_folder(folder, ".decode.lock", f"{folder} is being written by another `deepstamp decode`"):
         partitions = {name: Partition(*plan, task_bytes, redo) for name, plan in planned.items()}
         left = sum(bool(task.parts) for p in partitions.values() for task in p.tasks[len(p.done) :])
         jobs = max(min(jobs or workers.cores(), left), 1)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ...stats.robust import Floats
+from ...stats.arrays import Floats
 from ..allan import Samples, second_differences
 
 ONE_SIGMA = 0.6827

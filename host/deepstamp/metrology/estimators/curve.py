@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 
 from ...errors import InputError
-from ...stats.robust import Floats, Integers
+from ...stats.arrays import Floats, Integers
 
 VALUE_TERMS, VARIANCE_TERMS = 4, 7
 

@@ -5,9 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...stats.robust import Floats, Integers, Mask, mad_sigma
+from ...stats.arrays import Floats, Integers, Mask
+from ...stats.kalman import State
+from ...stats.robust import mad_sigma
 from .curve import ClockNoise
-from .kalman import State
 
 WARM_UP = 12  # points, from which the noise can be learnt
 LIMIT_SIGMAS = 5.0

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...errors import InputError
-from ...stats.robust import Floats
+from ...stats.arrays import Floats
 
 TERMS = {"white_phase": -1.0, "white_frequency": -0.5, "random_walk": 0.5}  # each one's power of tau
 _ROUNDS = 8

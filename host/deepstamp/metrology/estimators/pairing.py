@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ...stats.robust import Integers
+from ...stats.arrays import Integers
 from ...time.scales import NS
 
 

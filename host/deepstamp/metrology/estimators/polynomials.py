@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ...stats.robust import Floats
+from ...stats.arrays import Floats
 from .curve import VALUE_TERMS, VARIANCE_TERMS, ClockNoise, Pieces, terms
 
 _SLACK_S = 1e-3  # so that a window of whole steps always holds the same number of points

@@ -6,7 +6,8 @@ from itertools import pairwise
 import numpy as np
 from numpy.typing import NDArray
 
-from ...stats.robust import RESOLUTION_NS, Floats, Mask, mad_sigma
+from ...stats.arrays import Floats, Mask
+from ...stats.robust import RESOLUTION_NS, mad_sigma
 
 _MIN_POINTS = 8  # fewer cannot outvote one of their number
 _STEP_SIGMAS = 10

@@ -6,7 +6,7 @@ import numpy as np
 
 from ...errors import InputError
 from ...events import Flag
-from ...stats.robust import Floats
+from ...stats.arrays import Floats
 from ..clock_model import DEGREES, ClockModel
 from .follower import WARM_UP
 

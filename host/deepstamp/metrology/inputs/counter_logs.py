@@ -1,7 +1,6 @@
 """Logs of time intervals, from any counter. See docs/calibration/counter.md."""
 
 import re
-import tempfile
 from dataclasses import replace
 from decimal import Decimal
 from itertools import islice
@@ -10,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from ...errors import InputError
-from ...files import STDIO, read_chunks
+from ...files import is_pipe, read_chunks, temporary_copy
 from ...tables import Kind, Table, read_headerless, read_table, rounding_step, write_table
 from ...tables.text import HEADER_LINES
 from ...tables.timed import UNIT_NS, header_names, numbered_lines, time_column, unix_times, with_unit
@@ -27,16 +26,11 @@ def read_log(path: Path, unit: str | None = None) -> Readings:
     """A TICC's log, a table with `interval_ns` or with two columns of tags, or bare numbers in `unit`."""
     if unit is not None and unit not in UNIT_NS:
         raise InputError(f"--unit is {unit}; choose from s, ms, us, ns, ps")
-    if path != STDIO and (path.is_file() or path.is_dir() or not path.exists()):
+    if not is_pipe(path):
         return _read(path, unit)
-    with tempfile.NamedTemporaryFile() as copy:  # a pipe can be read only once
-        copy.writelines(read_chunks(path))
-        copy.flush()
-        try:
-            readings = _read(Path(copy.name), unit)
-        except InputError as error:
-            raise InputError(str(error).replace(copy.name, str(path))) from None
-        warnings = tuple(text.replace(copy.name, str(path)) for text in readings.warnings)
+    with temporary_copy(read_chunks(path), str(path)) as copy:
+        readings = _read(copy, unit)
+        warnings = tuple(text.replace(str(copy), str(path)) for text in readings.warnings)
         return replace(readings, name=str(path), warnings=warnings)
 
 

@@ -2,7 +2,6 @@
 
 import math
 import re
-import tempfile
 from dataclasses import dataclass, replace
 from decimal import Decimal, InvalidOperation
 from pathlib import Path
@@ -10,12 +9,11 @@ from pathlib import Path
 import numpy as np
 
 from ...errors import InputError
-from ...files import STDIO, read_chunks, wide_encoding
+from ...files import decode_text, is_pipe, peek, read_chunks, temporary_copy
 from ...raw.find import select
-from ...stats.robust import Floats, Integers
+from ...stats.arrays import Floats, Integers
 from ...stream.frame_scan import Frame, FrameScanner
 from ...tables import Kind, Table, read_headerless, read_table
-from ...tables.lines import peek
 from ...tables.rows import names_in
 from ...time.scales import NS
 from ..allan import Samples, on_grid
@@ -72,14 +70,9 @@ def read_samples(
 ) -> Samples:
     """The kind of file is known by its content. Only bare readings need `layout.data`."""
     named = listed(paths)
-    if named == [STDIO] or (len(named) == 1 and named[0].is_fifo()):  # it is read more than once
-        with tempfile.TemporaryDirectory() as folder:
-            with open(copy := Path(folder, "input"), "wb") as file:
-                file.writelines(read_chunks(named[0]))
-            try:
-                return read_samples(copy, layout, selection=selection, station=station, use_bias=use_bias)
-            except InputError as error:
-                raise InputError(str(error).replace(str(copy), "the piped input")) from None
+    if len(named) == 1 and is_pipe(named[0]):  # it is read more than once
+        with temporary_copy(read_chunks(named[0]), "the piped input") as copy:
+            return read_samples(copy, layout, selection=selection, station=station, use_bias=use_bias)
     files = files_in(named)
     kinds = {"raw"} if any(".raw" in path.suffixes for path in files) else set(map(_kind, files))
     if "raw" in kinds:
@@ -101,7 +94,7 @@ def read_samples(
 
 def _kind(path: Path) -> str:
     head = peek(read_chunks(path), HEAD)[0][:HEAD]
-    text = head.decode(wide_encoding(head) or "utf-8-sig", "replace").replace("\r", "\n")
+    text = decode_text(head)
     if _RECORD.search(text) or any(isinstance(part, Frame) for part in FrameScanner().feed(head)):
         return "raw"
     return "clock" if is_clock(text) else "readings"

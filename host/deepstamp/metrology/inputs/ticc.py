@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from ...errors import InputError
-from ...stats.robust import Floats, Integers
+from ...stats.arrays import Floats, Integers
 from ...tables import Kind
 from ...tables.cells import Column
 from ...time.scales import NS

@@ -10,7 +10,7 @@ from ...errors import InputError
 from ...events import EVENT, NO_TIME, Events, Flag
 from ...formats.records import CHANNELS
 from ...site.chain import Delays
-from ...stats.robust import Floats, Integers, Mask
+from ...stats.arrays import Floats, Integers, Mask
 from ...tables import EventWriter, describe
 from ...time.scales import NS, leap_table
 from ..readings import USUAL_COUNTER, CounterSetup, Readings

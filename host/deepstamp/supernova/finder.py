@@ -9,11 +9,12 @@ from numpy.typing import NDArray
 
 from ..errors import InputError
 from ..events import Events, Flag
+from ..stats.arrays import Rows
 from ..tables.usable import HARMLESS, Screen, on_channels
 from ..time.scales import NS
 from .burst import Burst
 from .chance import Background
-from .history import ROW, History, Rows
+from .history import ROW, History
 from .onset import find_extent
 
 # Better an alert that says its time is doubtful than none. With these flags a time is right to about 1 ms.

@@ -4,8 +4,11 @@ import json
 import re
 import shlex
 import socket
+import statistics
 import subprocess
+import time
 from contextlib import ExitStack
+from decimal import Decimal
 from pathlib import Path
 
 import pytest
@@ -13,11 +16,28 @@ import pytest
 from ..helpers import COMMAND, cli, rows
 
 TUTORIALS = Path(__file__).parents[2] / "docs" / "tutorials"
+NUMBER = r"(?:(?<= )[+-])?[0-9]+(?:\.[0-9]+)?(?:e[+-][0-9]+)?"
+
+# The runs are seeded, so a number must be as shown, unless it is listed here by the words around it (#).
+# These allow what a change of the clock fit may do, which is to move each stamp by a nanosecond or two.
+# If NumPy changes its generators, the events themselves change, and the pages need the new numbers.
+TOLERANCES = {
+    "# pairs from": "1",  # one at the window's edge
+    "# expected by chance": "0.1",
+    "# Hz over": "0.002",  # that 0.1 over the run's 50 s
+    "T#Z_": "4e-9",  # seconds, in an alert's name: one tick of the Slave's counter
+    "time of flight      #": "0.5",  # ns: a tenth of the statistical error
+    "delay behind light  #": "0.5",
+    "# (stat)": "0.1",
+    "# (syst)": "0.01",
+    '"unix_ns": #': "120e9",  # the gate's first line is dated by the computer's clock
+}
 
 
 def follow(page, changes=()):
     """What each command printed, and what the page shows under it."""
-    text, steps = (TUTORIALS / page).read_text(encoding="utf-8"), []
+    text = (TUTORIALS / page).read_text(encoding="utf-8")
+    steps = []
     with ExitStack() as background:
         for block in re.findall(r"```console\n(.*?)```", text, re.S):
             for line, shown in re.findall(r"^\$ (.*)\n((?:[^$].*\n)*)", block, re.M):
@@ -38,10 +58,28 @@ def follow(page, changes=()):
     return steps
 
 
+def tolerance(before, after):
+    """How far the number between these two pieces of a page's text may be from the one printed."""
+    context = f"{before}#{after}"
+    return Decimal(next((allowed for words, allowed in TOLERANCES.items() if words in context), 0))
+
+
+def assert_printed(shown, printed):
+    """The text is as shown, and so is every number in it, to its tolerance."""
+    words = re.split(NUMBER, shown)
+    found = re.search(f"({NUMBER})".join(map(re.escape, words)), printed)
+    assert found, f"the page shows:\n{shown}\nbut the command printed:\n{printed}"
+    for n, (expected, actual) in enumerate(zip(re.findall(NUMBER, shown), found.groups(), strict=True)):
+        allowed = tolerance(words[n], words[n + 1])
+        assert abs(Decimal(actual) - Decimal(expected)) <= allowed, (
+            f"the page shows {expected} after {words[n]!r}, but {actual} was printed; {allowed} is allowed"
+        )
+
+
 def assert_as_shown(steps):
-    """But for the numbers, which depend on NumPy's generators."""
+    assert any(shown for _, shown in steps)
     for result, shown in steps:
-        assert re.sub(r"[0-9]+", "0", shown) in re.sub(r"[0-9]+", "0", result.stdout + result.stderr)
+        assert_printed(shown, result.stdout + result.stderr)
 
 
 def run_python(page):
@@ -53,6 +91,23 @@ def run_python(page):
 @pytest.fixture(autouse=True)
 def _in_an_empty_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+
+
+@pytest.mark.parametrize(
+    "printed",
+    [
+        "delay behind light  +59.10 +- 5.71 (stat) from 400 extractions",
+        "delay behind light  -58.59 +- 5.71 (stat) from 400 extractions",
+        "delay behind light  +58.59 +- 6.00 (stat) from 400 extractions",
+        "delay behind light  +58.59 +- 5.71 (stat) from 401 extractions",
+        "delay behind light  +nan +- 5.71 (stat) from 400 extractions",
+    ],
+)
+def test_a_wrong_number_is_noticed(printed):
+    shown = "delay behind light  +58.59 +- 5.71 (stat) from 400 extractions"
+    assert_printed(shown, "delay behind light  +58.10 +- 5.80 (stat) from 400 extractions")
+    with pytest.raises(AssertionError, match="the page shows"):
+        assert_printed(shown, printed)
 
 
 def test_time_of_flight():
@@ -79,9 +134,9 @@ def test_coincidences():
     assert_as_shown(follow("coincidences.md"))
     muons = sum(row["simulated"] == "signal" for row in rows(Path("muons/detector.csv").read_text())) / 2
     assert len(rows(Path("pairs.csv").read_text())) == pytest.approx(muons + 2, abs=6)
-    assert run_python("coincidences.md")["found"].accidentals == pytest.approx(
-        200e-9 * 1002 * 202 * 50, rel=0.05
-    )
+    found = run_python("coincidences.md")["found"]
+    assert found.accidentals == pytest.approx(200e-9 * 1002 * 202 * 50, rel=0.05)
+    assert statistics.median(found.table()["difference_ns"]) == pytest.approx(4670, abs=2)  # the page's peak
 
 
 def test_beam_gate():
@@ -90,6 +145,9 @@ def test_beam_gate():
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
     changes = ("17750", str(port)), ("--count 24", "--count 8"), ("--seconds 10", "--seconds 3")
-    lines = [json.loads(line) for line in follow("beam-gate.md", changes)[-1][0].stdout.splitlines()]
+    result, shown = follow("beam-gate.md", changes)[-1]
+    first_line = re.sub("[0-9]{19}", str(time.time_ns()), shown).removesuffix("...}\n")
+    assert_printed(first_line, result.stdout.partition("\n")[0])
+    lines = [json.loads(line) for line in result.stdout.splitlines()]
     assert (lines[0]["reason"], lines[-1]["reason"]) == ("silence", "stopped")
     assert all(line["destination"] == "NORTH" for line in lines if line["state"] == "calibrate")

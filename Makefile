@@ -18,6 +18,7 @@ install: $(VENV)/.snews
 lint: install
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
+	$(BIN)/lint-imports --no-cache
 	$(BIN)/mypy
 
 prove: install

@@ -45,9 +45,10 @@ def synthesise(folder: Path) -> None:
 def place(board: Board, folder: Path, seed: int) -> None:
     """Places and routes. Whether timing was met is for the caller to find in `REPORT`."""
     platform = platform_for(board)
+    # Amaranth has no public form of nextpnr's names for its chips.
     chip = [
-        platform._nextpnr_device_options[platform.device],
-        *("--package", platform._nextpnr_package_options[platform.package].upper()),
+        platform._nextpnr_device_options[platform.device],  # noqa: SLF001
+        *("--package", platform._nextpnr_package_options[platform.package].upper()),  # noqa: SLF001
         *("--speed", platform.speed),
     ]
     files = f"--json {NETLIST} --lpf {CONSTRAINTS} --textcfg {ROUTED} --report {REPORT} --sdf {DELAYS}"

@@ -4,7 +4,6 @@ Each disturbance is a function from true times to how far it has put the oscilla
 """
 
 from collections.abc import Callable
-from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -27,7 +26,7 @@ _MAX_FRACTION = 50e-6  # by which a record's reading may differ from its mean
 def _from_frequencies(times: Floats, frequencies: Floats) -> Disturbance:
     """`frequencies[n]` is the fractional frequency from `times[n]` to `times[n + 1]`. Outside it is 0."""
     ahead = np.append(0, np.cumsum(frequencies * np.diff(times)))
-    return partial(np.interp, xp=times, fp=ahead)
+    return lambda true: np.interp(true, times, ahead)
 
 
 def frequency_noise(
@@ -83,7 +82,7 @@ def recorded_frequency(fractions: Floats, first: int, stop: int) -> Disturbance:
     """One reading a second, from number `first` on. After its last, the record begins again."""
     count = stop // SECOND + 1
     readings = fractions.take(first + np.arange(count), mode="wrap")
-    return _from_frequencies(np.arange(count + 1) * float(SECOND), readings)
+    return _from_frequencies(np.arange(count + 1, dtype=np.float64) * SECOND, readings)
 
 
 def disturbances(scenario: Scenario, rng: np.random.Generator, stop: int) -> list[Disturbance]:

@@ -17,7 +17,7 @@ from deepstamp.formats import link, records, status
 from deepstamp.formats.timing import AGREEMENTS_TO_LOCK, Timing
 
 from .model.link import decode_light
-from .model.master import run_master
+from .model.master import Sent, light, run_master
 from .model.slave import run_slave
 from .model.uart import receive
 from .rtl.ethernet import read_datagrams
@@ -82,9 +82,20 @@ class _Life:
         return serial.where(serial.starts + serial.byte_time * 19 // 20 <= self.span.stop)
 
 
-def _model_master(world: World) -> tuple[Times, list[int], Serial]:
-    """The starts and words of its packets, and its status stream."""
-    scenario, starts, words, ports = world.scenario, [], [], []
+@dataclass(frozen=True)
+class _Link:
+    """The packets of one life of the Master, which count in its own time. `starts` are in true time."""
+
+    life: _Life
+    sent: list[Sent]
+    starts: Times
+
+
+def _model_master(world: World) -> tuple[list[_Link], Serial]:
+    """The Master's packets, and its status stream."""
+    scenario = world.scenario
+    links = []
+    ports = []
     for span in world.master_lives:
         life = _Life(world.master_oscillator, span)
         line = world.serial.where(life.holds(world.serial.starts, world.serial.byte_time))
@@ -103,31 +114,37 @@ def _model_master(world: World) -> tuple[Times, list[int], Serial]:
             unframed=unframed,
             **scenario.master_options,
         )
-        sent = life.true(master.starts)
-        starts.append(sent[sent < span.stop])
-        words += master.packets[: len(starts[-1])]
+        starts = life.true(np.array([packet.start for packet in master.sent], np.int64))
+        starts = starts[starts < span.stop]
+        links.append(_Link(life=life, sent=master.sent[: len(starts)], starts=starts))
         ports.append(life.port(master.status))
-    return np.concatenate(starts), words, Serial.joined(ports)
+    return links, Serial.joined(ports)
 
 
-def _heard(
-    world: World, hall: Hall, life: _Life, sent: Times, words: list[int]
-) -> tuple[Times, list[int | None]]:
+def _heard(hall: Hall, life: _Life, links: list[_Link]) -> tuple[Times, list[int | None]]:
     """The packets that a Slave takes, and None for each refusal. Only upset ones are followed bit by bit."""
-    arrivals, upsets = hall.fiber.arrival(sent), np.union1d(hall.fiber.upsets(), life.span)
-    mine = life.holds(arrivals, _UNSETTLED)
-    upset = np.searchsorted(upsets, arrivals - _UNSETTLED) != np.searchsorted(upsets, arrivals + _UNSETTLED)
-    clean, upset = np.flatnonzero(mine & ~upset & hall.fiber.passes(arrivals)), np.flatnonzero(mine & upset)
+    upsets = np.union1d(hall.fiber.upsets(), life.span)
+    clean_starts = []
+    packets: list[int | None] = []
+    shone = Trace.steady(0)
+    for each in links:
+        arrivals = hall.fiber.arrival(each.starts)
+        mine = life.holds(arrivals, _UNSETTLED)
+        upset = np.searchsorted(upsets, arrivals - _UNSETTLED) != np.searchsorted(
+            upsets, arrivals + _UNSETTLED
+        )
+        clean = np.flatnonzero(mine & ~upset & hall.fiber.passes(arrivals))
+        clean_starts.append(life.local(arrivals[clean]))
+        packets += [each.sent[n].word for n in clean.tolist()]
+        output = light([each.sent[n] for n in np.flatnonzero(mine & upset).tolist()])
+        shone = shone.combined(np.bitwise_or, output.moved(each.life.true(output.times)))
 
-    clock, frames = world.master_oscillator, b"".join(link.PACKET.frame(words[n]) for n in upset)
-    lengths = np.full(len(upset), link.PACKET.frame_bytes)
-    light = Serial.paced(frames, lengths, clock.local(sent[upset]), link.BAUD).trace().inverted()
-    light = hall.fiber.carry(light.moved(clock.true(light.times)))
-    light = light.combined(np.bitwise_and, Trace.pulses([life.span.start], life.span.stop - life.span.start))
-    judged = list(decode_light(Timing(records.CORE_HZ), light.moved(life.local(light.times))))
+    running = Trace.pulses([life.span.start], life.span.stop - life.span.start)
+    seen = hall.fiber.carry(shone).combined(np.bitwise_and, running)
+    judged = list(decode_light(Timing(records.CORE_HZ), seen.moved(life.local(seen.times))))
 
-    starts = np.append(life.local(arrivals[clean]), np.array([start for start, _ in judged], np.int64))
-    packets = [*(words[n] for n in clean.tolist()), *(word for _, word in judged)]
+    starts = np.concatenate([*clean_starts, np.array([start for start, _ in judged], np.int64)])
+    packets += [word for _, word in judged]
     order = np.argsort(starts, kind="stable")
     return starts[order], [packets[n] for n in order.tolist()]
 
@@ -141,10 +158,14 @@ def quiet_after(time: int, ports: list[Serial]) -> int:
 def run_model(world: World, progress: Progress) -> Streams:
     scenario = world.scenario
     progress("model", 0)
-    sent, words, status_port = _model_master(world)
-    marks = (n for n, word in enumerate(words) if link.PACKET.unpack(word)["state"] == link.State.MARK)
-    first = next(marks, None)
-    locked = LEAD + AGREEMENTS_TO_LOCK * scenario.period if first is None else int(sent[first])
+    links, status_port = _model_master(world)
+    marks = (
+        int(start)
+        for each in links
+        for packet, start in zip(each.sent, each.starts, strict=True)
+        if link.PACKET.unpack(packet.word)["state"] == link.State.MARK
+    )
+    locked = next(marks, LEAD + AGREEMENTS_TO_LOCK * scenario.period)
 
     ports, events, end = [status_port], [], world.last_pulse + _LAST_PACKET
     for n, hall in enumerate(world.halls):
@@ -156,7 +177,7 @@ def run_model(world: World, progress: Progress) -> Streams:
             seen = life.holds(events[n].times)
             slave = run_slave(
                 Timing(records.CORE_HZ),
-                *_heard(world, hall, life, sent, words),
+                *_heard(hall, life, links),
                 events[n].channels[seen],
                 life.local(events[n].times[seen]),
                 life.length() + SECOND * (span.stop < world.horizon),
@@ -195,19 +216,19 @@ def run_rtl(world: World, progress: Progress) -> Streams:
             life.pin(pulse), life.pin(serial), *watched(progress, "Master", life.length(plan.end))
         )
         status_ports.append(port(life, pins, status.BAUD))
-        for n, light in enumerate((pins["link0"], pins["link1"])):
-            light = Trace.of([*life.true(light.times), life.span.stop], [*light.values, 0])
-            outputs[n] = outputs[n].combined(np.bitwise_or, light)
+        for n, pin in enumerate((pins["link0"], pins["link1"])):
+            shone = Trace.of([*life.true(pin.times), life.span.stop], [*pin.values, 0])
+            outputs[n] = outputs[n].combined(np.bitwise_or, shone)
 
     def run_hall(n: int) -> Serial:
         hall, parts = world.halls[n], []
-        light = hall.fiber.carry(outputs[n % 2])
+        seen = hall.fiber.carry(outputs[n % 2])
         for life, noise in zip(lives(hall.oscillator, hall.lives), hall.noises, strict=False):
             channels = [life.pin(plan.events[n].trace(c)) for c in range(records.CHANNELS)]
             for c in scenario.settings.falling:
                 channels[c] = channels[c].inverted()
             span = watched(progress, f"Slave {n}", life.length(plan.end))
-            pins = slave.run(channels, life.pin(light), *span, {"noise": noise, "board": Trace.steady(n + 1)})
+            pins = slave.run(channels, life.pin(seen), *span, {"noise": noise, "board": Trace.steady(n + 1)})
             parts.append(port(life, pins, scenario.baud))
         return Serial.joined(parts)
 

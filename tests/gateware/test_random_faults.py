@@ -5,7 +5,7 @@ import pytest
 
 from deepstamp.formats import link, sbf
 from deepstamp.formats.link import State
-from deepstamp_sim.model.master import run_master
+from deepstamp_sim.model.master import light, run_master
 from deepstamp_sim.rtl.boards import RtlMaster, RtlSlave
 from deepstamp_sim.signals import Serial, Trace
 
@@ -76,6 +76,8 @@ def test_no_mark_is_ever_mislabelled(master, seed):
         assert fields["bias_age"] == 0 or fields["measured_ps"] == -10 * (n - fields["bias_age"])
     model = run_master(TIMING, np.sort(pulses), serial, end, status_baud=PORT_BAUD)
     assert [fields for _, fields in sent] == [link.PACKET.unpack(word) for word in model.packets][: len(sent)]
+    # On a noisy fibre, a few nanoseconds decide whether a glitch meets the middle of a bit.
+    assert pins["link0"].times.tolist() == light(model.sent, TIMING.link_baud).between(0, end).times.tolist()
 
 
 @pytest.mark.parametrize("seed", range(3))

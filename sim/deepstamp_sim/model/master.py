@@ -4,6 +4,7 @@ from bisect import bisect_right
 from dataclasses import dataclass
 from datetime import date
 from itertools import count
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,20 +12,45 @@ from deepstamp.formats import link, status
 from deepstamp.formats.receivers import COARSE_ZERO, Protocol, first_label
 from deepstamp.formats.timing import BURST_GAP_BYTES, MISSES_TO_UNLOCK, Timing
 
-from ..signals import SECOND, Serial, Times
+from ..signals import SECOND, Serial, Times, Trace
 from . import nmea, sbf, ubx
 from .labeller import Labeller
 from .messages import Messages
 
 _SYNC = int.from_bytes(status.SYNC, "little")
 _NONE = np.empty(0, np.int64)
+# In cycles, how much later than `Timing.notice` says the gateware starts a packet that is not a mark.
+_LATENCY_AFTER_PULSE = 3
+_LATENCY_AFTER_MISS = 8
+_POWER_UP_EDGE = -2  # the gateware starts as if a pulse had come on this edge of its clock
+
+
+class Sent(NamedTuple):
+    """A packet on the link."""
+
+    word: int
+    start: int  # the pulse itself if that went out, and otherwise `Timing.notice` after it was due
+    clocked: int  # the edge of the Master's clock from which its UART times the packet's bits
+    gated: bool  # the pulse went out, as the start edge
 
 
 @dataclass(frozen=True)
 class MasterOutput:
-    starts: Times  # of the link packets
-    packets: list[int]
+    sent: list[Sent]
     status: Serial
+
+    @property
+    def packets(self) -> list[int]:
+        return [packet.word for packet in self.sent]
+
+
+def light(sent: list[Sent], baud: int = link.BAUD) -> Trace:
+    """The Master's output. Only a mark's first edge is the pulse; all others are on the Master's clock."""
+    frames = b"".join(link.PACKET.frame(packet.word) for packet in sent)
+    lengths = np.full(len(sent), link.PACKET.frame_bytes)
+    uart = Serial.paced(frames, lengths, [packet.clocked for packet in sent], baud).trace().inverted()
+    gate = Trace.pulses([packet.start for packet in sent if packet.gated], SECOND // baud // 2)
+    return uart.combined(np.bitwise_or, gate)
 
 
 def _decode(protocol: Protocol, data: bytes, fast: int) -> Messages:
@@ -82,11 +108,11 @@ def run_master(
     edges = iter(pulses.tolist())
     edge = next(edges, None)
 
-    starts: list[int] = []
-    packets: list[int] = []
+    sent: list[Sent] = []
     ticks: list[int] = []
     frames = []
     anchor = last_tick = send_at = run = misses = missed_pulses = stray_pulses = 0
+    anchor_edge = _POWER_UP_EDGE  # the first edge of the clock at or after `anchor`
     for sequence in count():
         opens, closes, locked = anchor + period - window, anchor + period + window, run == 3
         while locked and edge is not None and edge < opens:
@@ -101,22 +127,26 @@ def run_master(
         if missed:
             restart = not locked or misses == MISSES_TO_UNLOCK - 1
             anchor, missed_pulses = anchor + period, missed_pulses + 1
+            anchor_edge += timing.period(fast)
             run, misses = (0, 0) if restart else (run, misses + 1)
         else:
             restart = run == 0 or time < opens
             stray_pulses += restart and run != 0
             anchor, misses, edge = time, 0, next(edges, None)
+            anchor_edge = -(-time // cycle)
             run = 1 if restart else min(run + 1, 3)
 
         packet = link.PACKET.pack(**labeller.tick(missed, restart, marked))
         if time < send_at:  # the last packet is still waiting: this one takes its place
-            if starts[-1] == send_at:
-                packets[-1] = packet
+            if sent[-1].start == send_at:
+                sent[-1] = sent[-1]._replace(word=packet)
         else:
             send_at = time if marked else anchor + notice
-            if not starts or send_at >= starts[-1] + packet_time:
-                starts.append(send_at)
-                packets.append(packet)
+            wait = 0 if marked else timing.notice + (_LATENCY_AFTER_MISS if missed else _LATENCY_AFTER_PULSE)
+            if not sent or send_at >= sent[-1].start + packet_time:
+                sent.append(
+                    Sent(word=packet, start=send_at, clocked=(anchor_edge + wait) * cycle, gated=marked)
+                )
         frame = status.FRAME.pack(
             sync=_SYNC,
             version=status.VERSION,
@@ -134,4 +164,4 @@ def run_master(
             ticks.append(time)
         last_tick = time
     stream = Serial.paced(b"".join(frames), [len(frame) for frame in frames], ticks, status_baud)
-    return MasterOutput(np.array(starts, np.int64), packets, stream)
+    return MasterOutput(sent, stream)

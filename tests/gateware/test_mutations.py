@@ -24,6 +24,7 @@ BREAKS = [
         "master",
         "end_of_a_week",
     ),
+    ("master/lag.py", "AGREEMENTS_TO_LOCK - 1", "AGREEMENTS_TO_LOCK - 2", "master", "labels_that_step_back"),
     ("master/core.py", "pulses.edge | ~uart.tx", "~uart.tx", "master", "end_of_a_week"),
     ("receivers/sbf.py", "eq(-convert.fixed)", "eq(convert.fixed)", "master", "end_of_a_week"),
 ]

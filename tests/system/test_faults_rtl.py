@@ -1,8 +1,11 @@
 """The gateware against the model, with several faults to a run."""
 
+import numpy as np
 import pytest
 
+from deepstamp import Flag
 from deepstamp.formats import status
+from deepstamp.formats.link import State
 from deepstamp.monitor.observer import SlaveObserver
 
 from ..helpers import Run, assert_honest
@@ -42,3 +45,26 @@ def test_a_failing_receiver_gives_the_same_native_events(tmp_path):
     real, modelled = (SlaveObserver().feed(run.raw, 0) for run in (rtl, model))
     assert [each.state for each in real] == [each.state for each in modelled]
     assert sum(each.link_errors for each in real) == sum(each.link_errors for each in modelled) > 20
+
+
+@pytest.mark.parametrize(
+    ("fault", "receiver", "format"), [("label-step", "sbf", "native"), ("label-step-back", "ubx", "ascii")]
+)
+def test_a_step_of_the_labels_and_its_return(tmp_path, fault, receiver, format):
+    rtl, model = both(tmp_path, [f"{fault}@1.25s+0.7s"], seconds=3.6, receiver=receiver, format=format)
+    marks = [frame for frame in status.frames(rtl.stream("master")) if frame["state"] == State.MARK]
+    step = 10 if fault == "label-step" else -10
+    offsets = [frame["coarse"] - frame["sequence"] for frame in marks]
+    assert (np.array(offsets) - offsets[0]).tolist() == [0] * 11 + [step] * 5 + [0] * 13
+
+    events, _, _ = rtl.decode()
+    assert events.tobytes() == model.decode()[0].tobytes()
+    assert events["channel"].tolist() == rtl.truth["channel"].tolist()
+    # Row by row, since the true time that is nearest to a wrong one may be another event's.
+    doubted = events["flags"] & (Flag.TIME_STEP | Flag.NO_TIME).value != 0
+    errors_ns = np.abs(events["unix_ns"] - rtl.truth["unix_ns"])
+    assert errors_ns[~doubted].max() < 100
+    assert (errors_ns[doubted] > 900_000_000).sum() > 100
+    afterwards = rtl.truth["unix_ns"] > rtl.truth["unix_ns"][-1] - 500_000_000
+    assert not events["flags"][afterwards].any()
+    assert errors_ns[afterwards].max() <= 8

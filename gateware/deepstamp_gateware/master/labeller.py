@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from amaranth import Module, Mux, Signal, signed
+from amaranth import Module, Mux, ResetInserter, Signal, signed
 from amaranth.lib import data, wiring
 from amaranth.lib.wiring import In, Out
 
@@ -12,6 +12,7 @@ from deepstamp.formats.message import MESSAGE
 from deepstamp.formats.timing import AGREEMENTS_TO_LOCK, MISSES_TO_UNLOCK, STALE_COARSE
 
 from ..lib.shapes import strobed, struct
+from .lag import LagWatch
 from .pulses import TICK
 
 _BIAS = signed(link.BIAS_BITS)
@@ -59,19 +60,35 @@ class Labeller(wiring.Component):
     def elaborate(self, platform: Any) -> Any:
         m = Module()
         step = link.coarse_step(self._fast)
-        tick, message, packet = self.tick.p, self.message.p, self.packet
+        tick = self.tick.p
+        message = self.message.p
+        packet = self.packet
 
-        label, has_label = Signal(link.COARSE_BITS), Signal()  # of the last tick
+        label = Signal(link.COARSE_BITS)  # of the last tick
+        has_label = Signal()
         proven = Signal()  # the count has been trusted since it was last set
-        streak, silence = Signal(range(AGREEMENTS_TO_LOCK + 1)), Signal(range(MISSES_TO_UNLOCK + 1))
-        now, before, heard = Signal(_EPOCH), Signal(_EPOCH), Signal()
-        foretold, coming_ps = Signal(), Signal(_BIAS)  # the bias of the next pulse
-        half_year, too_old, early, relocking = Signal(), Signal(), Signal(), Signal()
+        streak = Signal(range(AGREEMENTS_TO_LOCK + 1))  # epochs that agreed
+        silence = Signal(range(MISSES_TO_UNLOCK + 1))  # epochs since the last that did
+        now = Signal(_EPOCH)
+        before = Signal(_EPOCH)
+        heard = Signal()
+        foretold = Signal()
+        coming_ps = Signal(_BIAS)  # the bias of the next pulse
+        half_year = Signal()
+        too_old = Signal()
+        early = Signal()
+        relocking = Signal()
         m.d.sync += early.eq(too_old | (label < self._earliest))
         setup = Signal(link.SETUP.bits, init=self._assumed)
-        pulse_scale, clock_scale = Signal(link.SCALE.bits), Signal(link.SCALE.bits)
-        leap, leap_known, satellites = Signal(signed(8)), Signal(), Signal(8)
-        on_receiver, corrected = setup == Setup.RECEIVER, setup == Setup.GNSS
+        pulse_scale = Signal(link.SCALE.bits)
+        clock_scale = Signal(link.SCALE.bits)
+        leap = Signal(signed(8))
+        leap_known = Signal()
+        satellites = Signal(8)
+        on_receiver = setup == Setup.RECEIVER
+        corrected = setup == Setup.GNSS
+        recounting = Signal()
+        m.submodules.lag = lag = ResetInserter(recounting)(LagWatch(self._fast))
 
         def usable(epoch: Any) -> Any:
             complete = Mux(on_receiver, epoch.has_clock, epoch.has_pulse_bias | ~corrected)
@@ -85,10 +102,12 @@ class Labeller(wiring.Component):
         agreed = now.prompt & usable(now)
         locked = streak == AGREEMENTS_TO_LOCK
         coasting = locked & ~now.spoilt & (silence < MISSES_TO_UNLOCK - 1)
-        m.d.comb += self.trusted.eq(Mux(agreed, streak >= AGREEMENTS_TO_LOCK - 1, coasting))
+        m.d.comb += self.trusted.eq(Mux(agreed, streak >= AGREEMENTS_TO_LOCK - 1, coasting & ~lag.disputed))
 
         # A message's label is compared over two cycles. A tick takes precedence and starts that again.
-        waiting, compared, prompt = Signal(), Signal(), Signal()
+        waiting = Signal()
+        compared = Signal()
+        prompt = Signal()
         behind = Signal(link.COARSE_BITS)
         on_pulse = message.has_label & _divisible(m, message.label, step)
         m.d.sync += [behind.eq(label - message.label), compared.eq(waiting & ~self.tick.valid)]
@@ -100,9 +119,16 @@ class Labeller(wiring.Component):
             with m.If(message.has_pulse_bias & ~message.ahead):
                 m.d.sync += [epoch.has_pulse_bias.eq(1), epoch.pulse_bias_ps.eq(message.pulse_bias_ps)]
 
-        # A receiver that corrects its UTC names a second again, with no empty epoch as lateness would leave.
-        corrects = (message.scale == Scale.UTC) & message.fix & prompt & before.prompt & ~now.prompt
-        is_late = (behind < STALE_COARSE) & (message.half_year == half_year) & ~corrects
+        m.d.comb += [
+            lag.tick.eq(self.tick.valid),
+            lag.late.eq(self.late & prompt),
+            lag.behind.eq(behind),
+            lag.named.eq(now.prompt),
+            lag.spoilt.eq(now.spoilt),
+            lag.after_agreement.eq(silence == 0),
+        ]
+        is_behind = has_label & (behind < STALE_COARSE) & (message.half_year == half_year)
+        stepped_back = is_behind & prompt & lag.lasting
 
         with m.If(self.tick.valid):
             with m.If(tick.marked & self.trusted):
@@ -112,7 +138,7 @@ class Labeller(wiring.Component):
             with m.Elif(now.spoilt):
                 m.d.sync += packet.state.eq(State.NO_FIX)
             with m.Else():
-                locking = agreed | tick.restart | relocking
+                locking = agreed | tick.restart | relocking | lag.disputed
                 m.d.sync += packet.state.eq(Mux(locking, State.LOCKING, State.NO_MESSAGE))
 
             counted = has_label & ~tick.restart
@@ -185,18 +211,19 @@ class Labeller(wiring.Component):
                 m.d.sync += [half_year.eq(message.half_year), too_old.eq(message.too_old)]
                 with m.If(message.ahead):
                     m.d.sync += [foretold.eq(message.has_pulse_bias), coming_ps.eq(message.pulse_bias_ps)]
-            with m.Elif(has_label & is_late):
-                with m.If(behind == step):
+            with m.Elif(is_behind & ~stepped_back):
+                with m.If((behind == step) & ~lag.gapless):  # after a step, its bias is another pulse's
                     merge(before)
                 m.d.comb += self.late.eq(1)
                 m.d.sync += waiting.eq(0)
             with m.Else():  # a new time: count from it, and compare the same message again
-                m.d.comb += self.stepped.eq(has_label)
+                m.d.comb += [self.stepped.eq(has_label), recounting.eq(1)]
                 m.d.sync += [
                     label.eq(message.label),
                     has_label.eq(1),
                     proven.eq(0),
-                    streak.eq(0),
+                    # The epochs that lagged have already agreed with this label.
+                    streak.eq(Mux(stepped_back, AGREEMENTS_TO_LOCK - 1, 0)),
                     silence.eq(0),
                     compared.eq(0),
                     foretold.eq(0),

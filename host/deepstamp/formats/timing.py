@@ -15,7 +15,13 @@ STIRRING_BITS = 10
 AGREEMENTS_TO_LOCK = 3  # epochs in a row whose messages must match the pulses
 MISSES_TO_UNLOCK = 3  # pulses, or epochs of messages, in a row
 STALE_COARSE = 1024  # a message up to this far behind the count is late, not a new time
+LATE_SECONDS_TO_LOCK = 6  # unless messages stay equally late for this long
 BURST_GAP_BYTES = 3  # silence on the receiver's line that separates two bursts
+
+
+def late_epochs_to_lock(fast: int) -> int:
+    """How many epochs must be equally late before the Master counts from their labels."""
+    return LATE_SECONDS_TO_LOCK * link.COARSE_HZ // link.coarse_step(fast)
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from deepstamp.formats import link
 from deepstamp.formats.link import Scale, Setup, State
-from deepstamp.formats.timing import AGREEMENTS_TO_LOCK, MISSES_TO_UNLOCK, STALE_COARSE
+from deepstamp.formats.timing import AGREEMENTS_TO_LOCK, MISSES_TO_UNLOCK, STALE_COARSE, late_epochs_to_lock
 
 from .messages import Message
 
@@ -14,6 +14,7 @@ class _Epoch:
     prompt: bool = False
     fix: bool = False
     spoilt: bool = False
+    least_lag: int | None = None  # of its prompt messages that named an earlier pulse
     clock_bias: int | None = None
     pulse_bias: int | None = None
     foretold: int = 0  # its bias, if that came before the pulse
@@ -26,6 +27,15 @@ class _Epoch:
             self.pulse_bias = message["pulse_bias_ps"]
 
 
+@dataclass(slots=True)
+class _Lag:
+    """Epochs whose messages were all `behind` the count by that much."""
+
+    behind: int
+    unbroken: bool  # they followed an agreement, and each other, with no epoch between
+    epochs: int = 1
+
+
 class Labeller:
     """`status` holds the fields of the status frame that it owns."""
 
@@ -36,6 +46,8 @@ class Labeller:
         self._label: int | None = None
         self._earliest, self._half_year, self._too_old = earliest, 0, 0
         self._coming: int | None = None
+        self._late_epochs = late_epochs_to_lock(fast)
+        self._lag: _Lag | None = None
         self._proven = self._heard = self._relocking = False
         self._streak = self._silence = self._predicted = self._pulse_scale = self._clock_scale = 0
         self._now, self._before = _Epoch(), _Epoch()
@@ -54,15 +66,64 @@ class Labeller:
     def trusted(self) -> bool:
         if self._agreed():
             return self._streak >= AGREEMENTS_TO_LOCK - 1
+        return self._coasting() and not self._disputed()
+
+    def _coasting(self) -> bool:
         locked = self._streak == AGREEMENTS_TO_LOCK
         return locked and not self._now.spoilt and self._silence < MISSES_TO_UNLOCK - 1
 
-    def _is_late(self, message: Message, prompt: bool) -> bool:
-        if self._label is None or not 0 < self._label - message["label"] < STALE_COARSE:
+    def _gapless(self) -> bool:
+        """Whether a lag now would come without the empty epoch that lateness leaves."""
+        return self._silence == 0 or (self._lag is not None and self._lag.unbroken)
+
+    def _disputed(self) -> bool:
+        now = self._now
+        return now.least_lag is not None and not now.prompt and not now.spoilt and self._gapless()
+
+    def _behind(self, message: Message) -> int:
+        """By how much Coarse Time a message could be late; 0 if it is on time, or names a new time."""
+        if self._label is None or message["half_year"] != self._half_year:
+            return 0
+        behind = self._label - message["label"]
+        return behind if 0 < behind < STALE_COARSE else 0
+
+    def _has_lasted(self, behind: int) -> bool:
+        """Whether a prompt message that is this far behind shows that the labels have stepped back."""
+        lag = self._lag
+        if lag is None or lag.behind != behind or self._now.prompt:
             return False
-        no_empty_epoch = prompt and self._before.prompt and not self._now.prompt
-        corrects = message["scale"] == Scale.UTC and message["fix"] and no_empty_epoch
-        return message["half_year"] == self._half_year and not corrects
+        return lag.epochs + 1 >= (AGREEMENTS_TO_LOCK if lag.unbroken else self._late_epochs)
+
+    def _follow_lag(self) -> None:
+        """Takes in the epoch that is ending."""
+        now = self._now
+        if now.prompt or now.spoilt:
+            self._lag = None
+        elif now.least_lag is None:
+            if self._lag:
+                self._lag.unbroken = False
+        elif self._lag and self._lag.behind == now.least_lag:
+            self._lag.epochs += 1
+        else:
+            self._lag = _Lag(behind=now.least_lag, unbroken=self._silence == 0)
+
+    def _hear_late(self, message: Message, behind: int, prompt: bool) -> None:
+        self.status["late_messages"] += 1
+        if behind == self._step and not self._gapless():
+            self._before.merge(message)
+        if prompt:
+            self._now.least_lag = min(behind, self._now.least_lag or behind)
+
+    def _count_from(self, label: int, agreements: int) -> None:
+        self.status["label_steps"] += self._label is not None
+        self._label = label
+        self._proven = False
+        self._streak = agreements
+        self._silence = 0
+        self._now = _Epoch(spoilt=self._now.spoilt, foretold=self._now.foretold)
+        self._before = _Epoch()
+        self._coming = None
+        self._lag = None
 
     def hear(self, message: Message, prompt: bool) -> None:
         self._heard = True
@@ -77,6 +138,7 @@ class Labeller:
             self._clock_scale = message["scale"]
 
         label = message["label"]
+        behind = self._behind(message)
         if message["time_unset"] or message["no_fix"]:
             self._now.spoilt = self._before.spoilt = True
             if message["time_unset"]:
@@ -85,16 +147,11 @@ class Labeller:
             self._label, self._proven, self._streak, self._relocking = None, False, 0, True
         elif not message["has_label"] or label % self._step:
             pass
-        elif self._is_late(message, prompt):
-            self.status["late_messages"] += 1
-            if self._label == label + self._step:
-                self._before.merge(message)
+        elif behind and not (prompt and self._has_lasted(behind)):
+            self._hear_late(message, behind, prompt)
         else:
             if label != self._label:
-                self.status["label_steps"] += self._label is not None
-                self._label, self._proven, self._streak, self._silence = label, False, 0, 0
-                self._now = _Epoch(spoilt=self._now.spoilt, foretold=self._now.foretold)
-                self._before, self._coming = _Epoch(), None
+                self._count_from(label, agreements=AGREEMENTS_TO_LOCK - 1 if behind else 0)
             self._now.merge(message)
             self._now.prompt |= prompt
             self._half_year, self._too_old = message["half_year"], message["too_old"]
@@ -111,7 +168,8 @@ class Labeller:
         elif now.spoilt:
             state = State.NO_FIX
         else:
-            state = State.LOCKING if agreed or restart or self._relocking else State.NO_MESSAGE
+            locking = agreed or restart or self._relocking or self._disputed()
+            state = State.LOCKING if locking else State.NO_MESSAGE
 
         on_receiver = self._fixed["setup"] == Setup.RECEIVER
         latest = self._predicted if now.clock_bias is None else now.clock_bias
@@ -131,10 +189,14 @@ class Labeller:
                     packet.update(bias_age=age, measured_ps=bias)
 
         forget = restart or (not agreed and not self._proven and self._silence == MISSES_TO_UNLOCK)
+        if agreed:
+            self._streak = min(self._streak + 1, AGREEMENTS_TO_LOCK)
+        elif not self._coasting():
+            self._streak = 0
+        self._follow_lag()
         self._before, self._now, self._heard = now, following, False
         self._coming, self._relocking = None, False
         self._proven |= trusted
-        self._streak = min(self._streak + 1, AGREEMENTS_TO_LOCK) if agreed else self._streak * trusted
         self._silence = 0 if agreed else min(self._silence + 1, MISSES_TO_UNLOCK)
         if forget:
             self._label, self._proven, self._streak, self._before = None, False, 0, _Epoch()

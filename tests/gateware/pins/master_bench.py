@@ -31,8 +31,11 @@ def prompt(count, coarse=COARSE):
     return {n: (at(n, 40), short_burst(coarse + 10 * n, offset_ns=n)) for n in range(count)}
 
 
-async def run(dut, pulses, bursts, periods, baud=RECEIVER_BAUD, coarse=COARSE):
-    """Returns the packets by period, the last status frame and the light. No mark may have a wrong label."""
+async def run(dut, pulses, bursts, periods, baud=RECEIVER_BAUD, coarse=COARSE, errors=None):
+    """Returns the packets by period, the last status frame and the light.
+
+    No mark may have a wrong label, but for those that `errors` gives as that many periods ahead.
+    """
     bench = await Bench(dut).start(master_period=CYCLE)
     serial, end = line(bursts, baud), at(periods - 1, 560)
     bench.drive("pulse", Trace.pulses(pulses, 5 * BIT))
@@ -49,7 +52,7 @@ async def run(dut, pulses, bursts, periods, baud=RECEIVER_BAUD, coarse=COARSE):
     packets = {(start - FIRST + 30 * BIT) // PERIOD: fields | {"start": start} for start, fields in sent}
     for n, fields in packets.items():
         if fields["state"] == State.MARK:
-            assert fields["coarse"] == coarse + 10 * n
+            assert fields["coarse"] == coarse + 10 * (n + (errors or {}).get(n, 0))
             assert fields["start"] in pulses
     return packets, list(status.frames(stream))[-1], fibers(0)
 
@@ -92,11 +95,24 @@ async def late_missing_and_repeated_messages(dut):
 
 
 @cocotb.test()
-async def messages_that_stay_late_stop_the_marks(dut):
+async def messages_that_stay_late_stop_the_marks_and_are_believed_after_six_seconds(dut):
     bursts = [(time + PERIOD * (n >= 4), data) for n, (time, data) in prompt(12).items()]
-    packets, _, _ = await run(dut, regular(12), bursts, 12)
-    assert marks(packets) == [3, 4, 5, 6]
-    assert packets[11]["state"] == State.NO_MESSAGE
+    packets, frame, _ = await run(dut, regular(12), bursts, 12, errors={11: -1})
+    assert marks(packets) == [3, 4, 5, 6, 11]
+    assert packets[10]["state"] == State.NO_MESSAGE
+    assert frame["label_steps"] == 1
+
+
+@cocotb.test()
+async def labels_that_step_back_stop_the_marks_at_once_and_are_followed(dut):
+    bursts = [(at(n, 40), short_burst(COARSE + 10 * (n - (n >= 4)), offset_ns=n)) for n in range(9)]
+    packets, frame, _ = await run(dut, regular(9), bursts, 9, errors={7: -1, 8: -1})
+    assert marks(packets) == [3, 4, 7, 8]
+    assert [packets[n]["state"] for n in (5, 6)] == [State.LOCKING] * 2
+    # The offset of pulse 5 came with the label of pulse 4, and must not be sent as that one's.
+    measured = {n: (packets[n]["bias_age"], packets[n]["measured_ps"]) for n in (5, 6, 7)}
+    assert measured == {5: (2, -3000), 6: (0, 0), 7: (1, -6000)}
+    assert frame["label_steps"] == 1
 
 
 @cocotb.test()

@@ -160,9 +160,10 @@ def test_a_receiver_that_corrects_its_utc_is_reported_and_followed(nmea, step):
     assert (column(marks, "coarse"), frame["label_steps"]) == (wanted, 1)
 
 
-def test_sentences_that_turn_late_never_move_the_count(nmea):
+def test_sentences_that_turn_late_move_the_count_only_after_six_seconds(nmea):
     bursts = [(at(n + (n >= 4), 4), data) for n, data in enumerate(after(NOON, range(14)))]
-    assert column(nmea(bursts)[0], "coarse") == counted(coarse(NOON), (3, 4, 5, 6))
+    wanted = counted(coarse(NOON), (3, 4, 5, 6)) | counted(coarse(NOON) - 10, (11, 12, 13))
+    assert column(nmea(bursts)[0], "coarse") == wanted
 
 
 def test_a_sentence_that_ends_after_the_next_pulse_never_locks(nmea):
@@ -176,6 +177,25 @@ def test_zda_needs_a_sentence_that_shows_a_fix(nmea):
     assert nmea(zda)[0] == {}
     marks, _, _ = nmea([sentence("GNGGA,,,,,,1,09,,,,,,,") + data for data in zda])
     assert column(marks, "coarse") == counted(coarse(NOON), range(3, 7))
+
+
+def test_zda_with_gns_locks_and_a_lost_fix_stops_the_marks_at_once(nmea):
+    def burst(n):
+        modes = "NN" if n == 7 else "AN"
+        time = f"1200{n:02}"
+        return b"".join(
+            map(sentence, (f"GNZDA,{time},09,09,2020,,", f"GNGNS,,,,,,{modes},09", "GLGNS,,,,,,N"))
+        )
+
+    marks, packets, _ = nmea(list(map(burst, range(9))))
+    assert column(marks, "coarse") == counted(coarse(NOON), range(4, 8))  # the first ZDA has no fix before it
+    assert (packets[8]["state"], marks[7]["satellites"]) == (State.NO_FIX, 9)
+
+
+def test_sentences_that_are_never_on_a_whole_second_are_counted_and_name_no_pulse(nmea):
+    _, packets, frame = nmea([rmc(f"12000{n}.50") for n in range(7)])
+    assert {(packets[n]["state"], packets[n]["coarse"]) for n in range(1, 7)} == {(State.NO_MESSAGE, 0)}
+    assert [frame[name] for name in ("messages", "bad_messages", "late_messages")] == [6, 0, 0]
 
 
 @pytest.mark.parametrize("seed", range(2))

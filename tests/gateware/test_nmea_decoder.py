@@ -1,9 +1,11 @@
 """The gateware's NMEA decoder, on real captures and on known traps."""
 
+import re
 from datetime import datetime, timedelta
 
 import numpy as np
 import pytest
+from pynmeagps import NMEAReader, calc_checksum
 
 from deepstamp.formats import nmea
 from deepstamp.formats.link import Scale
@@ -21,6 +23,7 @@ CAPTURES = (
 )
 LABEL, GOOD = coarse(datetime(2020, 9, 9, 11, 31, 41)), rmc()
 ZDA, GGA = sentence("GPZDA,113141.00,09,09,2020,,"), "GPGGA,113141.00,,,,,%s,%s,,,,,,,"
+OTHERS = ("GNGNS,1,,,,,AN,12,", "GPGNS,1,,,,,N,3,", "GPGLL,,,,,1,A,A", "GNGSA,A,3,")
 pytestmark = pytest.mark.xdist_group("nmea")
 
 
@@ -29,13 +32,28 @@ def decode():
     return decoding(NmeaDecoder(), model.messages)
 
 
+def decoded(decode, capture, *kinds):
+    """The messages from a whole capture's sentences of these kinds, each with pynmeagps's reading of it."""
+    data = capture.read_bytes()
+    found = re.findall(rb"\$[A-OQ-Z][A-Z](?:RMC|ZDA|GGA|GNS|GLL|GSA),[^$*]*\*\w\w", data)
+    intact = [text for text in found if calc_checksum(text[1:-3].decode()) == text[-2:].decode()]
+    pairs = zip(decode(data)[0], map(NMEAReader.parse, intact), strict=True)
+    return [(message, parsed) for message, parsed in pairs if parsed.msgID in kinds]
+
+
+def evidence(decode, *bodies):
+    """For each sentence: + if it shows a fix, - if it shows that there is none, and . otherwise."""
+    messages, _ = decode(b"".join(map(sentence, bodies)))
+    return "".join({(1, 0): "+", (0, 1): "-", (0, 0): "."}[m["fix"], m["no_fix"]] for m in messages)
+
+
 def test_every_capture_is_listed(gnss):
     assert {path.name for path in gnss.glob("*.nmea")} == set(CAPTURES)
 
 
 @pytest.mark.parametrize("name", [*CAPTURES, "f9t_mixed.ubx"])
 def test_capture_agrees_with_its_expected_file(decode, gnss, name):
-    messages, _ = decode((gnss / name).read_bytes())
+    messages = [message for message, _ in decoded(decode, gnss / name, "RMC", "ZDA", "GGA")]
     rows = [row for row in expected(gnss / name) if row["message"].startswith("NMEA")]
     for got, row in zip(messages, rows, strict=True):
         assert (got["scale"], got["satellites"]) == (Scale.UTC, int(row["sats"] or 0))
@@ -45,6 +63,20 @@ def test_capture_agrees_with_its_expected_file(decode, gnss, name):
             assert said(got) is None
         else:
             assert said(got) == coarse(datetime.fromisoformat(row["utc"])) + int(row["frac_ns"]) // 10**8
+
+
+@pytest.mark.parametrize("name", ["abhiyaan_004.nmea", "polarx2.nmea", "lea4h_gaps.nmea", "f9t_mixed.ubx"])
+def test_the_other_sentences_of_a_capture_show_a_fix_where_pynmeagps_finds_one(decode, gnss, name):
+    pairs = decoded(decode, gnss / name, "GNS", "GLL", "GSA")
+    assert len(pairs) >= 15
+    for got, parsed in pairs:
+        if parsed.msgID == "GNS":
+            wanted = ("A" in parsed.posMode, False, parsed.numSV if parsed.talker == "GN" else 0)
+        elif parsed.msgID == "GLL":
+            wanted = (parsed.status == "A", parsed.status == "V", 0)
+        else:
+            wanted = (parsed.navMode > 1, False, 0)
+        assert (got["fix"], got["no_fix"], got["satellites"], said(got)) == (*wanted, None)
 
 
 def test_after_a_rollover_only_the_valid_sentence_has_both_label_and_fix(decode, gnss):
@@ -94,6 +126,20 @@ def test_what_counts_as_a_fix(decode):
     assert [(m["fix"], m["no_fix"]) for m in messages] == [(0, 1)] * len(void) + [(1, 0)] * len(valid)
 
 
+def test_what_counts_as_a_fix_in_gns_gll_and_gsa(decode):
+    modes = ("A", "NNNNNR", "ND", "F", "NNNN", "NE", "S", "")
+    assert evidence(decode, *(f"GNGNS,113141,,,,,{each},07,,,,," for each in modes)) == "++++----"
+    endings = ("A", "A,D", "A,N", "A,E", "V,A", "")
+    assert evidence(decode, *(f"GPGLL,,,,,113141,{each}" for each in endings)) == "++----"
+    assert evidence(decode, *(f"GBGSA,A,{fix},,," for fix in ("3", "2", "1", "", "33"))) == "++..."
+
+
+def test_an_unused_satellite_system_is_no_loss_of_the_fix(decode):
+    zda = "GNZDA,113141,09,09,2020,,"
+    assert evidence(decode, "GNGNS,,,,,,AN", "GPGNS,,,,,,", "GLGNS,,,,,,N", "GNGSA,A,1", zda) == "+...+"
+    assert evidence(decode, "GPGNS,,,,,,A", "GLGNS,,,,,,N", zda, "GPGNS,,,,,,N", zda) == "+.+-."
+
+
 def test_zda_borrows_its_validity_once(decode):
     messages, _ = decode(ZDA + sentence(GGA % (1, "12")) + ZDA + ZDA + rmc(status="V") + ZDA)
     assert [m["fix"] for m in messages] == [0, 1, 1, 0, 0, 0]
@@ -133,7 +179,7 @@ def test_the_last_seconds_of_june_and_december_label_nothing(decode):
 
 def test_garbled_sentences_with_good_checksums_agree_with_the_model(decode):
     rng, data = np.random.default_rng(3), []
-    for good in [GOOD, ZDA, sentence(GGA % (1, "12"))] * 300:
+    for good in [GOOD, ZDA, *map(sentence, (GGA % (1, "12"), *OTHERS))] * 300:
         body = bytearray(good[1:-5])
         start = rng.integers(6, len(body))
         body[start : start + rng.integers(3)] = rng.choice(

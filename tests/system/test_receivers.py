@@ -1,6 +1,7 @@
 """UBX and NMEA from the receiver to the decoded events, with the model."""
 
 import struct
+from datetime import date
 
 import numpy as np
 import pytest
@@ -12,7 +13,7 @@ from deepstamp.formats.link import Scale, State
 from deepstamp_boards import Design
 from deepstamp_sim.world.modules import nmea_burst
 
-from ..helpers import Run, assert_honest, cli, refused, rows, words
+from ..helpers import SAMPLES, Run, assert_honest, cli, refused, rows, words
 
 FORMATS = pytest.mark.parametrize("format", ["ascii", "native"])
 START_MS = 1_772_366_400_000
@@ -103,6 +104,28 @@ def test_a_date_before_the_build_is_no_time(tmp_path, receiver, format):
 def test_format_paper_takes_no_utc_label_for_gps_time(tmp_path):
     events, _, _ = Run(tmp_path, receiver="nmea", format="paper").decode()
     assert set(events["unix_ns"]) == {NO_TIME}
+
+
+@pytest.mark.parametrize("talker", [b"GN", b"GP", b"BD"])
+@pytest.mark.parametrize("order", [1, -1])
+def test_a_receiver_that_sends_zda_and_gns_gives_times(tmp_path, talker, order):
+    lines = [line for line in (SAMPLES / "zda_gns.nmea").read_bytes().split() if b"GGA" not in line]
+    epochs = [lines[n : n + 2][::order] for n in range(0, len(lines), 2)]
+    capture = tmp_path / "log"
+    capture.write_bytes(b"".join(nmea.sentence(talker + line[3:-3]) for epoch in epochs for line in epoch))
+    run = Run(tmp_path, gnss=capture)
+    events, errors, _ = run.decode()
+    assert len(events) == run.count > 200
+    assert set(words(events)) == {""}
+    assert np.abs(errors).max() < 20
+    # The last sentences are for 12:00:29, and the truth is placed by the capture reader's own dates.
+    assert marks(run)[-1]["coarse"] == (date(2026, 3, 1) - date(2014, 1, 5)).days * 864_000 + 432_290
+
+
+def test_the_sample_with_zda_and_gns_gives_times_as_it_is(tmp_path):
+    run = Run(tmp_path, gnss=SAMPLES / "zda_gns.nmea")
+    assert [frame["satellites"] for frame in marks(run)] == [12] * 26
+    assert set(words(run.decode()[0])) == {""}
 
 
 def test_a_loggers_header_is_not_replayed(tmp_path):

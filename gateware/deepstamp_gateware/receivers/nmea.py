@@ -1,4 +1,4 @@
-"""NMEA 0183: RMC, ZDA and GGA, from any talker.
+"""NMEA 0183: the time from RMC and ZDA, and the fix from RMC, GGA, GNS, GLL and GSA, from any talker.
 
 A sentence describes the pulse before it, on UTC, and its burst must begin after that pulse.
 """
@@ -22,6 +22,7 @@ _PAIRS = data.ArrayLayout(8, 3)  # of decimal digits, the last pair first
 _SENTENCE = data.StructLayout(
     {
         "kind": len(nmea.KINDS),
+        "talker": 16,
         "timed": 1,
         "time": _PAIRS,
         "tenth": 4,
@@ -37,6 +38,10 @@ _SENTENCE = data.StructLayout(
 
 def _is(sentence: Any, kind: bytes) -> Any:
     return sentence.kind[nmea.KINDS.index(kind)]
+
+
+def _talker(name: bytes) -> int:
+    return int.from_bytes(name, "little")
 
 
 def _binary(pair: Any) -> Any:
@@ -55,7 +60,11 @@ class NmeaFramer(wiring.Component):
 
     def elaborate(self, platform: Any) -> Any:
         m = Module()
-        byte, new, digit, letter, text = Signal(8), Signal(), Signal(), Signal(), Signal()
+        byte = Signal(8)
+        new = Signal()
+        digit = Signal()
+        letter = Signal()
+        text = Signal()
         m.d.sync += [
             byte.eq(self.i.p),
             new.eq(self.i.valid),
@@ -65,14 +74,18 @@ class NmeaFramer(wiring.Component):
             self.good.eq(0),
             self.bad.eq(0),
         ]
-        recent, kinds = Signal(data.ArrayLayout(8, nmea.HEADER_BYTES - 1)), Signal(len(nmea.KINDS))
+        recent = Signal(data.ArrayLayout(8, nmea.HEADER_BYTES - 1))
+        kinds = Signal(len(nmea.KINDS))
         talker = (recent[1][5:] == 0b010) & (recent[2][5:] == 0b010) & (recent[1] != ord(nmea.PROPRIETARY))
         named = Cat(recent[3:].as_value() == int.from_bytes(kind, "little") for kind in nmea.KINDS)
         m.d.sync += kinds.eq(Mux((recent[0] == ord("$")) & talker, named, 0))
         with m.If(new):
             m.d.sync += recent.eq(Cat(recent[1:], byte))
 
-        check, number, ends, inside = Signal(8), Signal(4), Signal(), Signal()
+        check = Signal(8)
+        number = Signal(4)
+        ends = Signal()
+        inside = Signal()
         nibble = Mux(digit, byte[:4], byte[:4] + 9)[:4]
         comma, star = byte == ord(","), byte == ord("*")
         with m.FSM():
@@ -80,6 +93,7 @@ class NmeaFramer(wiring.Component):
                 m.d.sync += check.eq(Mux(byte == ord("$"), 0, check ^ byte))
                 with m.If(comma & kinds.any()):
                     m.d.sync += [self.sentence.eq(0), self.sentence.kind.eq(kinds), number.eq(nmea.TIME)]
+                    m.d.sync += self.sentence.talker.eq(recent[1:3])
                     m.next = "fields"
             with m.State("fields"):
                 m.d.comb += [inside.eq(1), ends.eq(new & (comma | star))]
@@ -105,14 +119,20 @@ class NmeaFramer(wiring.Component):
     def _read_fields(self, m: Any, byte: Any, digit: Any, new: Any, clear: Any, ended: Any) -> None:
         """`ended` is the number of the field that ends in this cycle, or 0."""
         said = self.sentence
-        size, first, spoilt = Signal(4), Signal(8), Signal()  # spoilt: not digits, with a point after six
-        pairs, tenth, between = Signal(_PAIRS), Signal(4), Signal()
+        size = Signal(4)
+        first = Signal(8)
+        spoilt = Signal()  # not digits, with a point after six
+        pairs = Signal(_PAIRS)
+        tenth = Signal(4)
+        between = Signal()
+        any_fix = Signal()  # as a list of modes, it has one that is not void
         with m.If(clear):
-            m.d.sync += Cat(size, first, spoilt, pairs, tenth, between).eq(0)
+            m.d.sync += Cat(size, first, spoilt, pairs, tenth, between, any_fix).eq(0)
         with m.Elif(new):
             m.d.sync += [
                 size.eq(size + ~size.all()),
                 spoilt.eq(spoilt | Mux(size == 6, byte != ord("."), ~digit)),
+                any_fix.eq(any_fix | ~byte.matches(*nmea.VOID_MODES)),
             ]
             with m.If(size == 0):
                 m.d.sync += first.eq(byte)
@@ -132,20 +152,29 @@ class NmeaFramer(wiring.Component):
         with m.If(ended == nmea.TIME):
             m.d.sync += [said.timed.eq(~spoilt & (size >= 6)), said.time.eq(pairs)]
             m.d.sync += [said.tenth.eq(tenth), said.between.eq(between)]
-        with field(nmea.RMC, nmea.RMC_STATUS):
-            m.d.sync += said.tracking.eq((size == 1) & (first == ord(nmea.ACTIVE)))
+        for kind, status, mode in (
+            (nmea.RMC, nmea.RMC_STATUS, nmea.RMC_MODE),
+            (nmea.GLL, nmea.GLL_STATUS, nmea.GLL_MODE),
+        ):
+            with field(kind, status):
+                m.d.sync += said.tracking.eq((size == 1) & (first == ord(nmea.ACTIVE)))
+            with field(kind, mode), m.If(first.matches(*nmea.VOID_MODES)):
+                m.d.sync += said.tracking.eq(0)
         with field(nmea.RMC, nmea.RMC_DATE):
             m.d.sync += [said.date.eq(pairs), said.whole.eq(digits(6).replicate(3))]
-        with field(nmea.RMC, nmea.RMC_MODE), m.If(first.matches(*nmea.VOID_MODES)):
-            m.d.sync += said.tracking.eq(0)
         for n, (number, count) in enumerate(((nmea.ZDA_YEAR, 4), (nmea.ZDA_MONTH, 2), (nmea.ZDA_DAY, 2))):
             with field(nmea.ZDA, number):
                 m.d.sync += [said.date[n].eq(pairs[0]), said.whole[n].eq(digits(count))]
                 m.d.sync += said.century.eq(pairs[1])  # the year comes last
         with field(nmea.GGA, nmea.GGA_QUALITY):
             m.d.sync += said.tracking.eq(digits(1) & ~first.matches(*nmea.VOID_QUALITIES))
-        with field(nmea.GGA, nmea.GGA_SATELLITES), m.If(digits(1, 2)):
-            m.d.sync += said.satellites.eq(pairs[0])
+        with field(nmea.GNS, nmea.GNS_MODES):
+            m.d.sync += said.tracking.eq(any_fix)
+        with field(nmea.GSA, nmea.GSA_FIX):
+            m.d.sync += said.tracking.eq((size == 1) & first.matches(*nmea.GSA_FIXES))
+        for kind, number in ((nmea.GGA, nmea.GGA_SATELLITES), (nmea.GNS, nmea.GNS_SATELLITES)):
+            with field(kind, number), m.If(digits(1, 2)):
+                m.d.sync += said.satellites.eq(pairs[0])
 
 
 class NmeaDecoder(wiring.Component):
@@ -164,10 +193,12 @@ class NmeaDecoder(wiring.Component):
         wiring.connect(m, wiring.flipped(self.i), framer.i)
         m.d.comb += [self.bad.eq(framer.bad), calendar.start.eq(framer.good)]
         said, at, out = framer.sentence, calendar.moment, self.o.p
-        is_zda, is_gga = _is(said, nmea.ZDA), _is(said, nmea.GGA)
+        is_zda = _is(said, nmea.ZDA)
+        is_gns = _is(said, nmea.GNS)
 
         # These settle while the checksum comes in.
-        year, pivot = Signal(7), nmea.FIRST_YEAR % 100
+        year = Signal(7)
+        pivot = nmea.FIRST_YEAR % 100
         last_century = Mux(is_zda, said.century == 0x19, year >= pivot)
         in_range = Mux(last_century, year >= pivot, ~is_zda | (said.century == 0x20))
         dated = Signal()
@@ -183,7 +214,15 @@ class NmeaDecoder(wiring.Component):
             calendar.last_minute & at.month.matches(*nmea.LEAP_MONTHS) & (at.second >= nmea.LEAP_GUARD_SECOND)
         )
 
-        vouched = Signal()  # ZDA has no validity flag: it borrows, once, that of the sentence before it
+        # GSA and GNS may speak of one satellite system, which can be unused while another gives the fix.
+        # So GSA never shows that there is none, and GNS only from the talker whose GNS last showed one.
+        fixing_talker = Signal.like(said.talker, init=_talker(nmea.ALL_SYSTEMS))
+        partial = _is(said, nmea.GSA) | (is_gns & (said.talker != fixing_talker))
+        no_fix = ~is_zda & ~partial & ~said.tracking
+        counts_all = _is(said, nmea.GGA) | (is_gns & (said.talker == _talker(nmea.ALL_SYSTEMS)))
+        has_date = Cat(_is(said, kind) for kind in nmea.DATED).any()
+
+        vouched = Signal()  # ZDA has no validity flag: it borrows, once, that of the sentences before it
         with m.FSM():
             with m.State("idle"), m.If(calendar.done):
                 m.d.sync += [
@@ -192,11 +231,14 @@ class NmeaDecoder(wiring.Component):
                     out.setup.eq(link.Setup.GNSS_UNCORRECTED),
                     out.scale.eq(link.Scale.UTC),
                     out.fix.eq(Mux(is_zda, vouched, said.tracking)),
-                    out.no_fix.eq(~is_zda & ~said.tracking),
-                    vouched.eq(said.tracking),
+                    out.no_fix.eq(no_fix),
+                    vouched.eq(said.tracking | (vouched & partial)),
                 ]
-                with m.If(is_gga):
-                    m.d.sync += [out.has_satellites.eq(1), out.satellites.eq(_binary(said.satellites))]
+                with m.If(is_gns & said.tracking):
+                    m.d.sync += fixing_talker.eq(said.talker)
+                with m.If(~has_date):
+                    with m.If(counts_all):
+                        m.d.sync += [out.has_satellites.eq(1), out.satellites.eq(_binary(said.satellites))]
                 with m.Elif(~dated):
                     m.d.sync += out.time_unset.eq(1)
                 with m.Elif(guarded | (at.second == 60)):

@@ -34,30 +34,80 @@ def _moment(*fields: bytes) -> Message:
     return {"half_year": month > nmea.LEAP_MONTHS[0]} | (labelled(label) if hundredth < 5 else {})
 
 
-def _message(kind: bytes, field: list[bytes], vouched: bool) -> Message:
+def _is_valid(status: bytes, mode: bytes) -> bool:
+    return status == nmea.ACTIVE and not (mode and mode[0] in nmea.VOID_MODES)
+
+
+def _shows_fix(kind: bytes, field: list[bytes]) -> bool:
+    """For any kind of sentence but ZDA."""
+    if kind == nmea.RMC:
+        return _is_valid(field[nmea.RMC_STATUS], field[nmea.RMC_MODE])
+    if kind == nmea.GLL:
+        return _is_valid(field[nmea.GLL_STATUS], field[nmea.GLL_MODE])
+    if kind == nmea.GNS:
+        return any(mode not in nmea.VOID_MODES for mode in field[nmea.GNS_MODES])
+    if kind == nmea.GSA:
+        return len(field[nmea.GSA_FIX]) == 1 and field[nmea.GSA_FIX] in nmea.GSA_FIXES
+    quality = field[nmea.GGA_QUALITY]
+    return len(quality) == 1 and quality.isdigit() and quality not in nmea.VOID_QUALITIES
+
+
+class FixEvidence:
+    """Follows what the sentences say of the fix."""
+
+    def __init__(self) -> None:
+        self._vouched = False
+        self._fixing_talker = nmea.ALL_SYSTEMS
+
+    def judge(self, talker: bytes, kind: bytes, field: list[bytes]) -> bool | None:
+        """True if a sentence shows a fix, False if it shows that there is none, and otherwise None."""
+        if kind == nmea.ZDA:
+            borrowed = self._vouched
+            self._vouched = False
+            return borrowed or None
+        shown = _shows_fix(kind, field)
+        if kind == nmea.GNS and shown:
+            self._fixing_talker = talker
+        of_one_system = kind == nmea.GSA or (kind == nmea.GNS and talker != self._fixing_talker)
+        if of_one_system and not shown:
+            return None
+        self._vouched = shown
+        return shown
+
+
+def _satellites(count: bytes) -> Message:
+    return {"has_satellites": 1, "satellites": int(count) if count.isdigit() and len(count) <= 2 else 0}
+
+
+def _content(talker: bytes, kind: bytes, field: list[bytes]) -> Message:
+    """All that a sentence says, but for the fix."""
     if kind == nmea.ZDA:
-        numbers = (nmea.TIME, nmea.ZDA_DAY, nmea.ZDA_MONTH, nmea.ZDA_YEAR)
-        return _moment(*(field[n] for n in numbers)) | {"fix": vouched}
-    if kind == nmea.GGA:
-        quality, count = field[nmea.GGA_QUALITY], field[nmea.GGA_SATELLITES]
-        tracking = len(quality) == 1 and quality.isdigit() and quality not in nmea.VOID_QUALITIES
-        out = {"has_satellites": 1, "satellites": int(count) if count.isdigit() and len(count) <= 2 else 0}
-    else:
-        day, mode = field[nmea.RMC_DATE], field[nmea.RMC_MODE]
-        tracking = field[nmea.RMC_STATUS] == nmea.ACTIVE and not (mode and mode[0] in nmea.VOID_MODES)
+        return _moment(*(field[n] for n in (nmea.TIME, nmea.ZDA_DAY, nmea.ZDA_MONTH, nmea.ZDA_YEAR)))
+    if kind == nmea.RMC:
+        day = field[nmea.RMC_DATE]
         century = b"19" if day[4:] >= b"%d" % (nmea.FIRST_YEAR % 100) else b"20"
-        out = _moment(field[nmea.TIME], day[:2], day[2:4], century + day[4:])
-    return out | {"fix": tracking, "no_fix": not tracking}
+        return _moment(field[nmea.TIME], day[:2], day[2:4], century + day[4:])
+    if kind == nmea.GGA:
+        return _satellites(field[nmea.GGA_SATELLITES])
+    if kind == nmea.GNS and talker == nmea.ALL_SYSTEMS:
+        return _satellites(field[nmea.GNS_SATELLITES])
+    return {}
+
+
+def fields(body: bytes) -> list[bytes]:
+    """The fields of a sentence, and empty ones for any that it leaves out."""
+    return body.split(b",") + [b""] * nmea.RMC_MODE
 
 
 def messages(data: bytes) -> Messages:
-    vouched = False
+    evidence = FixEvidence()
     for match in _SENTENCE.finditer(data):
         end, wanted = match.end(), b"*%02X" % nmea.checksum(match[1])
         found = data[end : end + len(wanted)].upper()
         if found == wanted:
-            message = _ALWAYS | _message(match[2], match[1].split(b",") + [b""] * nmea.RMC_MODE, vouched)
-            vouched = match[2] != nmea.ZDA and bool(message["fix"])
+            sentence = (match[1][:2], match[2], fields(match[1]))
+            fix = evidence.judge(*sentence)
+            message = _ALWAYS | _content(*sentence) | {"fix": fix is True, "no_fix": fix is False}
             yield end + len(wanted) - 1, message
         elif wrong := [n for n, byte in enumerate(found) if byte != wanted[n]]:
             yield end + wrong[0], None

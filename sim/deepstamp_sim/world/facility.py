@@ -64,7 +64,7 @@ def _protocol(scenario: Scenario, data: bytes) -> Protocol:
     needs = {
         Protocol.SBF: "no SBF block 4006, 4007, 5914 or 5911",
         Protocol.UBX: "no UBX NAV-TIMEGPS, NAV-SOL or TIM-TP",
-        Protocol.NMEA: "no NMEA RMC, or ZDA with GGA",
+        Protocol.NMEA: "no NMEA RMC, or ZDA with a fix in GGA, GNS, GLL or GSA",
     }
     raise InputError(
         f"{scenario.gnss}: nothing in it gives a valid time: {'; '.join(needs[p] for p in allowed)}; "

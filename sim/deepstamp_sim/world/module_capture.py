@@ -12,6 +12,7 @@ from deepstamp.errors import InputError
 from deepstamp.formats import link, nmea, ubx
 from deepstamp.formats.receivers import Protocol
 
+from ..model.nmea import FixEvidence, fields
 from ..scenario import Scenario
 from ..signals import MS
 from .calendar import gps_from_unix
@@ -20,7 +21,7 @@ from .modules import TICK_NS
 from .receiver import Receiver, clock_bias, emit, sawtooth
 
 _COMMENTS = re.compile(rb"(#[^\n]*\n)*")
-_SENTENCE = re.compile(rb"\$([A-OQ-Z][A-Z](?:RMC|ZDA|GGA),[^$*\r\n]*)\*([0-9A-Fa-f]{2})")
+_SENTENCE = re.compile(rb"\$([A-OQ-Z][A-Z](?:%s),[^$*\r\n]*)\*([0-9A-Fa-f]{2})" % b"|".join(nmea.KINDS))
 _DAY_MS = 86_400_000
 _DISORDER_MS = 2000  # no message is this much older than one before it
 
@@ -70,31 +71,42 @@ def _ubx(data: bytes) -> Iterator[_Said]:
         yield _Said(start, kind, _nearest(tow, latest, link.WEEK_MS))
 
 
+def _nmea_day(kind: bytes, field: list[str]) -> datetime:
+    if kind == nmea.RMC:
+        return datetime.strptime(field[nmea.RMC_DATE], "%d%m%y")
+    return datetime.strptime(" ".join(field[nmea.ZDA_DAY : nmea.ZDA_YEAR + 1]), "%d %m %Y")
+
+
 def _nmea(data: bytes) -> Iterator[_Said]:
-    latest, tracking = None, False  # in Unix ms
+    evidence = FixEvidence()
+    latest = None  # in Unix ms
+    tracking = False
     for match in _SENTENCE.finditer(data):
         if nmea.checksum(match[1]) != int(match[2], 16):
             continue
-        kind, field = match[1][2:5], match[1].decode("latin-1").split(",")
+        talker = match[1][:2]
+        kind = match[1][2:5]
+        fix = evidence.judge(talker, kind, fields(match[1]))
+        if fix is not None:
+            tracking = fix
+        if kind == nmea.GSA:  # which has no time
+            continue
+        field = match[1].decode("latin-1").split(",")
         try:
-            time = field[nmea.TIME]
+            time = field[nmea.GLL_TIME if kind == nmea.GLL else nmea.TIME]
             in_leap = time[4:6] == "60"
             of_day = round(1000 * (3600 * int(time[:2]) + 60 * int(time[2:4]) + float(time[4:]) - in_leap))
-            if kind == nmea.GGA:
-                tracking = field[nmea.GGA_QUALITY] not in ("", "0")
-            elif kind == nmea.RMC:
-                tracking, text = field[nmea.RMC_STATUS] == "A", field[nmea.RMC_DATE]
-                day = datetime.strptime(text, "%d%m%y")
-            else:
-                day = datetime.strptime(" ".join(field[nmea.ZDA_DAY : nmea.ZDA_YEAR + 1]), "%d %m %Y")
-            if tracking and kind != nmea.GGA and nmea.FIRST_YEAR <= day.year < nmea.YEAR_LIMIT:
-                latest = int(day.replace(tzinfo=UTC).timestamp()) * 1000 + of_day
+            if tracking and kind in nmea.DATED:
+                day = _nmea_day(kind, field)
+                if nmea.FIRST_YEAR <= day.year < nmea.YEAR_LIMIT:
+                    latest = int(day.replace(tzinfo=UTC).timestamp()) * 1000 + of_day
             unix_ms = _nearest(of_day, latest, _DAY_MS) if tracking else None
         except (ValueError, IndexError, OverflowError):
             unix_ms = None
         if unix_ms is not None:
             unix_ms = int(gps_from_unix(np.array([unix_ms * 10**6]))[0]) // 10**6 + 1000 * in_leap
-        yield _Said(match.start(), kind, unix_ms)
+        # An epoch has one sentence of each kind, but may have a GNS from each talker.
+        yield _Said(match.start(), talker + kind if kind == nmea.GNS else kind, unix_ms)
 
 
 def _read(protocol: str | None, data: bytes) -> Iterator[_Said]:

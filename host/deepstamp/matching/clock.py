@@ -10,7 +10,8 @@ from ..stats.kalman import State
 from .follow import resolution_ns
 from .search import Times, spacing
 
-_BLOCKS, _BLOCK = 4, 300  # the pairs from which the noise levels are found
+_BLOCKS = 4  # of consecutive pairs, from which the noise levels are found
+_BLOCK = 300  # pairs
 _QUERIES = 1 << 18
 _COMMON = 0.25  # the share of the sync events' variance that is taken not to average out
 
@@ -41,10 +42,13 @@ class Clock:
     """
 
     def __init__(self, daq: Times, gps_ns: Times, ps: Floats, sigma_ns: Floats) -> None:
-        self.daq, self._gps_zero, self._unit = daq, int(gps_ns[0]), spacing(daq)
+        self.daq = daq
+        self._gps_zero = int(gps_ns[0])
+        self._unit = spacing(daq)
         offsets = ((gps_ns - gps_ns[0]) - (daq - daq[0])) + ps / 1000
         self.rate_ppm = float(-(offsets[-1] - offsets[0]) / (gps_ns[-1] - gps_ns[0]) * 1e6)
-        steps, known = np.diff(daq) / self._unit, sigma_ns**2
+        steps = np.diff(daq) / self._unit
+        known = sigma_ns**2
         slopes = np.diff(offsets) / steps
         bends = np.diff(slopes) * steps[1:] * steps[:-1] / (steps[1:] + steps[:-1])
         least = resolution_ns(daq) ** 2 / 12
@@ -52,7 +56,8 @@ class Clock:
         vague = 1e7 * scale
 
         reading, white, walk, most = self._levels(offsets, known, scale, least)
-        self._noise, self.reading_ns = (reading, white, walk), most**0.5
+        self._noise = (reading, white, walk)
+        self.reading_ns = most**0.5
         self._floor = most + _COMMON * float(np.median(known))
         self._forward, self._backward = (
             np.fromiter(_filter(steps[::way], offsets[::way], known[::way], self._noise, vague), "7f8").T
@@ -65,8 +70,10 @@ class Clock:
         self._excess = np.where(local > 2.5, local, 1.0)
 
     def _levels(self, offsets: Floats, known: Floats, scale: float, least: float) -> tuple[float, ...]:
-        """Of the levels that fit about as well as the likeliest: those with the most wander, and the
-        largest variance of a reading."""
+        """The noise levels of a reading, of white frequency and of random walk, and a reading's largest.
+
+        Of the levels that fit about as well as the likeliest, it takes those with the most wander.
+        """
         starts = np.linspace(0, max(len(offsets) - _BLOCK, 0), _BLOCKS).astype(int)
         used = np.unique((starts[:, None] + np.arange(_BLOCK)).clip(0, len(offsets) - 1))
         grid = np.meshgrid(
@@ -75,7 +82,8 @@ class Clock:
             scale * np.geomspace(1e-12, 30, 24),
         )
         reading, white, walk = (each.ravel() for each in grid)
-        steps, cost = np.diff(self.daq[used]) / self._unit, np.zeros(len(reading))
+        steps = np.diff(self.daq[used]) / self._unit
+        cost = np.zeros(len(reading))
         for *_, miss, total in _filter(
             steps, offsets[used], known[used], (reading, white, walk), 1e7 * scale
         ):
@@ -90,7 +98,8 @@ class Clock:
     def _smooth(self, daq: Times) -> tuple[Floats, Floats]:
         """The offset and its variance: the filter from before, combined with the filter from after."""
         after = np.searchsorted(self.daq, daq, "right")
-        left, right = np.maximum(after - 1, 0), np.minimum(after, len(self.daq) - 1)
+        left = np.maximum(after - 1, 0)
+        right = np.minimum(after, len(self.daq) - 1)
         (x, v, a, b, c), (y, w, d, e, f) = (
             State(*states[:5, knot]).after(np.abs(daq - self.daq[knot]) / self._unit, *self._noise[1:])
             for states, knot in ((self._forward, left), (self._backward, right))

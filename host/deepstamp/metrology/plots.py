@@ -36,8 +36,11 @@ def _finish(axes: Any, label: str) -> None:
 
 def plot_link(link: Link, path: Path) -> None:
     with figure(path) as drawn:
-        axes, values, summary = drawn.subplots(), link.epochs.offset_ns, link.summary()
-        t, kept = _hours(axes, link.epochs), link.kept
+        axes = drawn.subplots()
+        values = link.epochs.offset_ns
+        summary = link.summary()
+        t = _hours(axes, link.epochs)
+        kept = link.kept
         axes.errorbar(t[kept], values[kept], link.epochs.sigma_ns[kept], fmt=".", lw=0.5, label="epochs")
         if np.isfinite(link.smooth).any():
             axes.plot(t, link.smooth, zorder=3, label="Vondrak curve")
@@ -55,7 +58,8 @@ def plot_link(link: Link, path: Path) -> None:
 def plot_series(series: ClockSeries, path: Path) -> None:
     with figure(path) as drawn:
         axes = drawn.subplots()
-        t, values = _hours(axes, series), series.offset_ns
+        t = _hours(axes, series)
+        values = series.offset_ns
         axes.fill_between(
             t, values - series.sigma_ns, values + series.sigma_ns, alpha=0.2, label="formal sigma"
         )
@@ -66,7 +70,8 @@ def plot_series(series: ClockSeries, path: Path) -> None:
 
 def plot_stability(result: Stability, path: Path) -> None:
     with figure(path) as drawn:
-        axes, tau = drawn.subplots(), result.tau_s
+        axes = drawn.subplots()
+        tau = result.tau_s
         axes.plot(tau, result.deviation, "o", ms=4, label=f"from {result.samples.data}")
         axes.vlines(tau, result.low, result.high, label=f"{result.confidence:.0%} interval")
         if result.fit and result.kind in ("oadev", "adev"):
@@ -77,13 +82,15 @@ def plot_stability(result: Stability, path: Path) -> None:
 
 
 def plot_model(model: ClockModel, path: Path, scan: dict[str, Floats] | None = None) -> None:
-    series, used = model.series, model.used
+    series = model.series
+    used = model.used
     fine_s = np.linspace(0, series.seconds[-1], 4000)
     offset, sigma, flags = model.at(series.gps_ns[0] + (fine_s * NS).astype(np.int64))
     misses = series.offset_ns - model.at(series.gps_ns - 1000)[0]
     with figure(path, (8, 9 if scan else 6.5)) as drawn:
         top, middle, *rest = drawn.subplots(3 if scan else 2)
-        t, fine = _hours(middle, series), fine_s / 3600
+        t = _hours(middle, series)
+        fine = fine_s / 3600
         top.sharex(middle)
         top.plot(t[used], series.offset_ns[used], ".", ms=3, label="measured")
         top.plot(fine, np.where(flags == 0, offset, np.nan), label=model.method.name)
@@ -128,18 +135,22 @@ def plot_readings(
     path: Path, title: str, logs: Mapping[str, tuple[Readings, Mask]], budget_ns: Mapping[str, float]
 ) -> None:
     """Each log through time and as a histogram, then what makes up the uncertainty."""
-    rows = len(logs) + bool(budget_ns or not logs)
+    rows = len(logs)
+    if budget_ns or not logs:
+        rows += 1
     with figure(path, (8, 0.8 + 2.1 * rows)) as drawn:
         drawn.suptitle(title)
         grid = drawn.add_gridspec(rows, 2, width_ratios=(4, 1))
         for row, (name, (readings, kept)) in enumerate(logs.items()):
-            seconds, mean = readings.seconds, readings.ns[kept].mean()
+            seconds = readings.seconds
+            mean = readings.ns[kept].mean()
             x, unit = (np.arange(len(kept)), "") if seconds is None else _time_axis(seconds)
-            y, thin = readings.ns[kept] - mean, slice(None, None, 1 + len(x) // _MOST_POINTS)
+            y = readings.ns[kept] - mean
+            thin = slice(None, None, 1 + len(x) // _MOST_POINTS)
             axes = drawn.add_subplot(grid[row, 0])
             axes.plot(x[kept][thin], y[thin], ".", markersize=3)
             axes.plot(x[~kept], np.full((~kept).sum(), 0.96), "rx", transform=axes.get_xaxis_transform())
-            left_out = f"; {(~kept).sum()} left out (x)" * (not kept.all())
+            left_out = "" if kept.all() else f"; {(~kept).sum()} left out (x)"
             axes.set_title(f"{name}: {mean:.3f} ns{left_out}", loc="left", fontsize="medium")
             axes.set(xlabel=f"time ({unit})" if unit else "reading", ylabel="less the mean (ns)")
             side = drawn.add_subplot(grid[row, 1], sharey=axes)

@@ -26,12 +26,12 @@ def fixed_sigma_ps(entry: Calibration) -> float:
 
 
 def table_of(entry: Calibration) -> Series | None:
-    """The file from which an entry varies."""
+    """The table of delays or temperatures that an entry follows, or None if the entry is fixed."""
     return entry.varying.log if isinstance(entry.varying, Thermal) else entry.varying
 
 
 def terms_of(site: Site, slave: SlaveSite) -> Iterator[Term]:
-    """The terms that have a value, from the time scale to the detector."""
+    """The terms of one Slave's chain that have a value, in order from the time scale to the detector."""
     terms = [
         Term("utc.offset", site.utc_offset, 1, note=f"{site.utc_name} minus the receiver's time scale"),
         Term("antenna_delay", site.antenna_delay, 1),
@@ -42,7 +42,7 @@ def terms_of(site: Site, slave: SlaveSite) -> Iterator[Term]:
         *(term._replace(name=f"slave.chain.{term.name}") for term in slave.chain),
     ]
     for n, channel in slave.channels.items():
-        terms.append(Term(f"channels.{n}.delay", channel.delay, -1, n, channel.name))
+        terms.append(Term(f"channels.{n}.delay", channel.delay, -1, channel=n, note=channel.name))
         terms += (term._replace(name=f"channels.{n}.chain.{term.name}", channel=n) for term in channel.chain)
     return (term for term in terms if term.delay)
 
@@ -62,7 +62,7 @@ def _load(term: Term, entry: Calibration, table: Series) -> "Curve":
 
 @dataclass(frozen=True)
 class Delays:
-    """One Slave's chain. The tables that it names are read when it is made."""
+    """The delays of one Slave, summed for any time. The tables that they name are read when it is made."""
 
     site: Site
     slave: SlaveSite
@@ -77,7 +77,10 @@ class Delays:
 
     @classmethod
     def of(cls, site: Site, slave: str | None = None) -> Self:
-        """For the Slave of this name, or the only one. A site without Slaves has its common terms."""
+        """The delays of the Slave with this name, or of the only Slave.
+
+        A site without Slaves gives the terms that are common to all.
+        """
         name = site.slave_name(slave)
         return cls(site, SlaveSite() if name is None else site.slaves[name])
 
@@ -102,10 +105,12 @@ class Delays:
         self, unix_ns: Nanoseconds, channels: NDArray[np.int8]
     ) -> tuple[NDArray[np.int64], NDArray[np.bool_]]:
         """Picoseconds to add, and which events borrow a value because no date or table covers them."""
-        total, uncalibrated = np.zeros(len(unix_ns), np.int64), np.zeros(len(unix_ns), bool)
+        total = np.zeros(len(unix_ns), np.int64)
+        uncalibrated = np.zeros(len(unix_ns), bool)
         if not len(unix_ns):
             return total, uncalibrated
-        common, by_channel = 0, np.zeros(256, np.int64)
+        common = 0
+        by_channel = np.zeros(256, np.int64)
         dated = any(term.delay[-1].from_unix_ns != ALWAYS for term in self.terms)
         earliest = int(unix_ns.min()) if dated else ALWAYS
         for _, delay, sign, channel, _ in self.terms:
@@ -123,7 +128,7 @@ class Delays:
         return total, uncalibrated
 
     def sigma_ps(self, unix_ns: Nanoseconds, channels: NDArray[np.int8]) -> NDArray[np.float64]:
-        """The uncertainty of `at`, for independent terms. It does not average down over events."""
+        """The uncertainty of what `at` gives, if the terms are independent. It is shared between events."""
         variance = np.zeros(len(unix_ns))
         for term in self.terms:
             mine = slice(None) if term.channel is None else channels == term.channel
@@ -131,7 +136,7 @@ class Delays:
         return np.sqrt(variance)
 
     def describe(self) -> dict[str, list[dict[str, Any]]]:
-        """For the summary. `added_ns` has the sign with which the delay enters a time.
+        """Each term's entries, for the summary. `added_ns` has the sign with which it enters a time.
 
         For an entry that varies it is the mean of the table, and `sigma_ns` is the largest there.
         """

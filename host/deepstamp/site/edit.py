@@ -44,7 +44,7 @@ def find_target(
     channel: int | None = None,
     from_unix_ns: int | None = None,
 ) -> Target:
-    """One of the file's own delays by its name, or else a term of the site's, Slave's or channel's chain.
+    """Finds the delay that `term` names: a key of site.toml, or else a term of a chain.
 
     `sign` is what the caller means to do to events' times, and must agree with what the file does.
     """
@@ -70,7 +70,8 @@ def find_target(
     if slave is not None or channel is not None or term in _SIGNS:
         if (slave := site.slave_name(slave)) is None:
             raise InputError(f"{path} has no Slaves; add a table such as [slaves.slave0]")
-        keys, owner = ("slaves", slave), site.slaves[slave]
+        keys = ("slaves", slave)
+        owner = site.slaves[slave]
         if channel is not None:
             keys = (*keys, "channels", str(channel))
             owner = site.slaves[slave].channels.get(channel, Channel())
@@ -89,13 +90,16 @@ def find_target(
 
 def write_value(target: Target, ps: int, sigma_ps: int) -> list[str]:
     """Sets a fixed value, and returns warnings. Events before `target.from_unix_ns` keep their times."""
-    text, warnings = edited(target, {"value": format_ns(ps) + f" +- {format_ns(sigma_ps)}" * bool(sigma_ps)})
+    value = format_ns(ps)
+    if sigma_ps:
+        value += f" +- {format_ns(sigma_ps)}"
+    text, warnings = edited(target, {"value": value})
     rewrite_text(target.path, text)
     return warnings
 
 
 def series_entry(target: Target, series: Path, max_gap_s: int, max_step_ps: int) -> dict[str, str]:
-    """The entry for a table that is about to be written."""
+    """The keys with which site.toml would follow the table `series`, which is about to be written."""
     for entry in target.present:
         table = table_of(entry)
         if table and table.path.resolve() == series.resolve() and entry.from_unix_ns != target.from_unix_ns:
@@ -156,12 +160,14 @@ def _set_dated(table: Any, key: str, start: int, fields: Mapping[str, str]) -> N
 
 
 def edited(target: Target, fields: Mapping[str, str]) -> tuple[str, list[str]]:
-    """The file's text with one entry set, checked by reading it back, and warnings."""
+    """The site's text with the target's entry set to `fields`, and warnings. The text is known to load."""
     import tomlkit
     from tomlkit.exceptions import TOMLKitError
     from tomlkit.items import InlineTable
 
-    path, start, warnings = target.path, target.from_unix_ns, []
+    path = target.path
+    start = target.from_unix_ns
+    warnings = []
     if start is None and any(entry.from_unix_ns != ALWAYS for entry in target.present):
         raise InputError(f"{path}: {target.name} has dated values; give the new one's date with --from")
     if start is None and any(entry.ps or entry.varying for entry in target.present):
@@ -183,7 +189,8 @@ def edited(target: Target, fields: Mapping[str, str]) -> tuple[str, list[str]]:
         f"{path}: cannot edit {target.name} as it is laid out; put in by hand: {dict(fields)}"
     )
     try:
-        table: Any = (document := tomlkit.parse(before))
+        document = tomlkit.parse(before)
+        table: Any = document
         *parents, key = target.keys
         for depth, name in enumerate(parents, 1):
             if name not in table:
@@ -208,11 +215,14 @@ def _only_change(before: str, after: str, target: Target) -> bool:
     import tomllib
 
     try:
-        old, new = tomllib.loads(before), tomllib.loads(after)
+        old = tomllib.loads(before)
+        new = tomllib.loads(after)
     except tomllib.TOMLDecodeError:
         return False
-    there, here = old, new
+    there = old
+    here = new
     for name in target.keys[:-1]:
-        there, here = there.setdefault(name, {}), here.get(name, {})
+        there = there.setdefault(name, {})
+        here = here.get(name, {})
     there.pop(target.keys[-1], None)
     return here.pop(target.keys[-1], None) is not None and old == new

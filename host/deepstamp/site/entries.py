@@ -73,9 +73,10 @@ class Term(NamedTuple):
 
 
 def parse_delay(text: str, where: str, from_unix_ns: int = ALWAYS) -> Calibration:
-    """From text such as `505 ns` or `505 ns +- 2 ns`."""
+    """A delay from text such as `505 ns` or `505 ns +- 2 ns`. `where` names the source in errors."""
     value, *rest = re.split(r"\+/?-|±", text, maxsplit=1)
-    ps, sigma_ps = parse_duration(value, where), parse_duration(rest[0], where) if rest else 0
+    ps = parse_duration(value, where)
+    sigma_ps = parse_duration(rest[0], where) if rest else 0
     if sigma_ps < 0:
         raise InputError(f"{where}: {text!r} has a negative uncertainty; leave its sign out")
     if max(abs(ps), sigma_ps) >= MAX_DELAY_PS:
@@ -84,6 +85,7 @@ def parse_delay(text: str, where: str, from_unix_ns: int = ALWAYS) -> Calibratio
 
 
 def parse_fiber_delay(text: str, where: str) -> Delay:
+    """A delay that holds at all times and is not negative, from text such as `45977 ns`."""
     return forwards((parse_delay(text, where),), where)
 
 
@@ -95,6 +97,7 @@ def parse_positive(text: str, where: str) -> int:
 
 
 def forwards(delay: Delay, where: str) -> Delay:
+    """Returns `delay`, after refusing it if any of its fixed values is negative."""
     if any(entry.ps < 0 and not isinstance(entry.varying, Series) for entry in delay):
         raise InputError(f"{where} is negative; give the time that the signal takes, which is added")
     return delay
@@ -114,23 +117,27 @@ def _series(entry: Section, key: str, folder: Path) -> Series:
     if not (name := entry.text(key)):
         raise InputError(f"{entry.prefix}{key} is empty; name a table")
     gap_ps = entry.parsed("max_gap", parse_positive, None)
-    return Series(folder / name, gap_ps and gap_ps // 1000, entry.parsed("max_step", parse_positive, None))
+    return Series(
+        path=folder / name,
+        max_gap_ns=None if gap_ps is None else gap_ps // 1000,
+        max_step_ps=entry.parsed("max_step", parse_positive, None),
+    )
 
 
 def _thermal(entry: Section, folder: Path) -> Thermal:
     logged = "temperature" in entry.values
-    for key in ("length_km", "reference_celsius")[: 1 + logged]:
+    for key in ("length_km", "reference_celsius") if logged else ("length_km",):
         entry.get(key, None, int | float, "a number, for the temperature term")
     km = entry.number("length_km", 0, 1000)
     each = entry.parsed("per_km_kelvin", parse_delay, Calibration(ALWAYS, FIBER_PS_PER_KM_KELVIN, 0))
     if max(abs(each.ps), each.sigma_ps) > 10_000:
         raise InputError(f"{entry.prefix}per_km_kelvin is over 10 ns; a fibre's is about 40 ps")
     return Thermal(
-        each.ps * km,
-        each.sigma_ps * km,
-        _series(entry, "temperature", folder) if logged else None,
-        entry.number("reference_celsius", 0, 100, -100),
-        entry.number("swing_kelvin", 0, 200),
+        ps_per_kelvin=each.ps * km,
+        sigma_ps_per_kelvin=each.sigma_ps * km,
+        log=_series(entry, "temperature", folder) if logged else None,
+        reference_celsius=entry.number("reference_celsius", 0, most=100, least=-100),
+        swing_kelvin=entry.number("swing_kelvin", 0, most=200),
     )
 
 
@@ -146,14 +153,22 @@ def _calibration(entry: Section, folder: Path) -> Calibration:
     if "from" in entry.values:
         moment = entry.get("from", None, date | str | int, "a date, as in 2027-03-01T00:00:00Z")
         start = parse_start(moment, f"{entry.prefix}from")
-    varying = _series(entry, kind, folder) if kind == "series" else _thermal(entry, folder) if kind else None
+    varying: Series | Thermal | None = None
+    if kind == "series":
+        varying = _series(entry, kind, folder)
+    elif kind:
+        varying = _thermal(entry, folder)
     fixed = parse_delay(text, f"{entry.prefix}value", start)
     return fixed._replace(varying=varying, measured=entry.flag("measured", True))
 
 
 def read_delay(section: Section, key: str, folder: Path) -> Delay:
-    """Text, one entry or a list of entries. Files are named from `folder`, and are not opened here."""
-    value, where = section.get(key, [], str | list | dict, _QUOTED), section.prefix + key
+    """The delay under `key`, which may be written as text, as one entry or as a list of entries.
+
+    Tables are named from `folder`, and are not opened here.
+    """
+    value = section.get(key, [], str | list | dict, _QUOTED)
+    where = section.prefix + key
     if isinstance(value, str):
         return (parse_delay(value, where),)
     if isinstance(value, dict):
@@ -167,7 +182,8 @@ def read_delay(section: Section, key: str, folder: Path) -> Delay:
 
 def read_chain(section: Section, folder: Path) -> tuple[Term, ...]:
     """The named terms in the table `chain` of `section`."""
-    chain, terms = section.table("chain", None), []
+    chain = section.table("chain", None)
+    terms = []
     for name in chain.values:
         if not TERM_NAME.fullmatch(name):
             raise InputError(f"{chain.prefix}{name!r}: name a term with letters, digits, _ and - only")

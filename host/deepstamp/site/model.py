@@ -51,6 +51,8 @@ def _parse_falling(text: str, where: str) -> bool:
 
 @dataclass(frozen=True, kw_only=True)
 class Channel:
+    """What the site says of one input of a Slave: its label, and the delays before its pin."""
+
     name: str = ""
     delay: Delay = ()
     chain: tuple[Term, ...] = ()
@@ -104,7 +106,7 @@ class Site:
 
     @classmethod
     def parse(cls, text: str, path: Path) -> Self:
-        """As `load`, from the text that `path` has or is about to have."""
+        """A site from the text that `path` has, or is about to have. Anything wrong raises `InputError`."""
         try:
             document = tomllib.loads(text)
         except (ValueError, RecursionError) as error:
@@ -119,7 +121,8 @@ class Site:
         top = Section(document, f"{path}: ", ("version", "receiver", "master", "slaves", "chain", "utc"))
         delays = ("antenna_delay", "pulse_cable_delay", "compensated_delay")
         receiver = top.table("receiver", (*delays, "clock_drift_ppm", "accuracy", "pulse_jitter"))
-        master, slaves = top.table("master", ("port", "baud")), top.table("slaves", None)
+        master = top.table("master", ("port", "baud"))
+        slaves = top.table("slaves", None)
         antenna, pulse_cable, compensated = (read_delay(receiver, key, path.parent) for key in delays)
         utc = top.table("utc", ("name", "offset"))
         utc_offset = read_delay(utc, "offset", path.parent)
@@ -156,7 +159,7 @@ class Site:
         return next((name for name, slave in self.slaves.items() if slave.board_id == board_id), None)
 
     def owner(self, source: Path | str) -> str | None:
-        """The Slave that has this port, or owns this file or folder by its name."""
+        """The name of the Slave that has this port, or that this file or its folder is named after."""
         path = Path(source)
         for name, slave in self.slaves.items():
             for port in filter(None, (slave.port, slave.control_port)):
@@ -225,7 +228,8 @@ def _slave(slaves: Section, name: str, folder: Path) -> SlaveSite:
     channels = {
         int(key): listed.table(key, ("name", "delay", "chain", *_CHANNEL_SETTINGS)) for key in listed.values
     }
-    port, control_port = table.text("port"), table.text("control_port")
+    port = table.text("port")
+    control_port = table.text("control_port")
     if control_port and (is_udp(control_port) or not is_udp(port)):
         raise InputError(
             f"{table.prefix}control_port is the serial port of a Slave whose port is {UDP_SCHEME}...; "

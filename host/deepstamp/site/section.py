@@ -13,21 +13,23 @@ _T = TypeVar("_T")
 
 
 def suggestion(word: str, known: Collection[str]) -> str:
-    """The end of a message about an unknown name."""
+    """The end of a message about an unknown name: the nearest known name, or else all of them."""
     nearest = difflib.get_close_matches(word.lower(), known, n=1)
     return f"did you mean {nearest[0]}?" if nearest else f"known here: {', '.join(known) or 'none'}"
 
 
 class Section:
-    """One table of the file, which knows its place for messages."""
+    """One table of site.toml. `prefix` says where it is, and begins each error about it."""
 
     def __init__(self, values: dict[str, Any], prefix: str, keys: Collection[str] | None) -> None:
-        self.values, self.prefix = values, prefix
+        self.values = values
+        self.prefix = prefix
         for key in values:
             if keys is not None and key not in keys:
                 raise InputError(f"{prefix}{key} is an unknown key; {suggestion(key, keys)}")
 
     def get(self, key: str, default: Any, kind: Any, wanted: str) -> Any:
+        """The value of `key`, which must be of the type `kind`. `wanted` describes that type in the error."""
         value = self.values.get(key, default)
         if isinstance(value, bool) != (kind is bool) or not isinstance(value, kind):
             shown = "missing" if value is None else repr(value)
@@ -35,6 +37,7 @@ class Section:
         return value
 
     def table(self, key: str, keys: Collection[str] | None) -> "Section":
+        """The table under `key`, or an empty one. It may have only these `keys`, or any if that is None."""
         return Section(self.get(key, {}, dict, "a [table]"), f"{self.prefix}{key}.", keys)
 
     def text(self, key: str) -> str:
@@ -53,6 +56,7 @@ class Section:
         return bool(self.get(key, default, bool, "true or false, without quotes"))
 
     def parsed(self, key: str, parse: Callable[[str, str], _T], default: _T) -> _T:
+        """The text under `key` as `parse` reads it, or `default` if the key is absent."""
         return parse(self.text(key), self.prefix + key) if key in self.values else default
 
     def baud(self, default: int) -> int:
@@ -62,7 +66,7 @@ class Section:
         return value
 
     def channels(self, key: str) -> frozenset[int]:
-        """From `[0, 1]` or `"0,2,5-7"`."""
+        """A set of channels, which is written as `[0, 1]` or as `"0,2,5-7"`."""
         value = self.get(key, [], str | list, "a list of channels, as in [0, 1]")
         text = value if isinstance(value, str) else ",".join(map(str, value)) or "none"
         return parse_channels(text, self.prefix + key)

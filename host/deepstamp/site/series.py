@@ -31,13 +31,16 @@ class Curve:
 
     @classmethod
     def of_delays(cls, series: Series) -> Self:
-        path, names = series.path, header_names(series.path)
+        """Reads a table of delays, with their uncertainties if it has them."""
+        path = series.path
+        names = header_names(series.path)
         value = with_unit(path, names, "delay") or with_unit(path, names, "offset")
         if value is None:
             raise InputError(f"{path}: found no header row with the column delay_ns or offset_ns")
         sigma = with_unit(path, names, "sigma")
         table, times = _rows(series, names, value[0], sigma[0] if sigma else None)
-        ps, sigma_ps = table[value[0]] * float(value[1] * 1000), np.zeros(len(times))
+        ps = table[value[0]] * float(value[1] * 1000)
+        sigma_ps = np.zeros(len(times))
         _within(series, table, value[0], np.abs(ps) < MAX_DELAY_PS, "under a second")
         if sigma and sigma[0] in table:
             sigma_ps = table[sigma[0]] * float(sigma[1] * 1000)
@@ -46,6 +49,7 @@ class Curve:
 
     @classmethod
     def of_temperatures(cls, log: Series, fiber: Thermal) -> Self:
+        """Reads a log of temperatures, and turns it into the change of a fibre's delay."""
         table, times = _rows(log, header_names(log.path), "celsius", None)
         _within(log, table, "celsius", np.abs(table["celsius"]) <= 100, "from -100 to 100")
         warmer = table["celsius"] - fiber.reference_celsius
@@ -57,17 +61,28 @@ class Curve:
         starts, ends = (unix_times(series.path, table, n, "unix_ns") if n in table else times for n in _SPAN)
         for name, holds in zip(_SPAN, (starts <= times, times <= ends), strict=True):
             _within(series, table, name, holds, "such that the span holds the row's time")
-        gaps, limit = np.diff(times), series.max_gap_ns
+        gaps = np.diff(times)
+        limit = series.max_gap_ns
         if limit is None:  # the lower median, so that one long gap among few rows is not the usual step
             limit = int(_GAP_IN_STEPS * np.sort(gaps)[(len(gaps) - 1) // 2]) if len(gaps) else 0
         stepping = np.append(np.abs(np.diff(ps)) > (series.max_step_ps or np.inf), False)
-        return cls(times, ps, sigma_ps, starts, ends, np.append(gaps <= limit, False), stepping)
+        return cls(
+            unix_ns=times,
+            ps=ps,
+            sigma_ps=sigma_ps,
+            starts_ns=starts,
+            ends_ns=ends,
+            joined=np.append(gaps <= limit, False),
+            stepping=stepping,
+        )
 
     def at(self, unix_ns: Nanoseconds) -> tuple[Floats, Floats, NDArray[np.bool_]]:
         """The value, its uncertainty, and which times are covered. Beyond the ends the value is held."""
-        times, last = self.unix_ns, len(self.unix_ns) - 1
+        times = self.unix_ns
+        last = len(self.unix_ns) - 1
         place = np.searchsorted(times, unix_ns, "right") - 1
-        before, after = np.maximum(place, 0), np.minimum(place + 1, last)
+        before = np.maximum(place, 0)
+        after = np.minimum(place + 1, last)
         since = np.clip(unix_ns, times[0], times[-1]) - times[before]
         part = since / np.maximum(times[after] - times[before], 1)
         covered = (place >= 0) & (self.joined[before] | (unix_ns <= self.ends_ns[before]))
@@ -78,6 +93,7 @@ class Curve:
 
 
 def _within(series: Series, table: Table, name: str, good: NDArray[np.bool_], wanted: str) -> None:
+    """Refuses the first row that is not `good`, saying that its column `name` must be `wanted`."""
     if not good.all():
         row = int(good.argmin())
         raise InputError(

@@ -14,13 +14,14 @@ CYCLE_PS = 10**12 // CORE_HZ
 
 
 def parse_format(text: str, where: str) -> Format:
+    """A stream's format from its name. `where` names the source in errors."""
     if text not in tuple(Format):
         raise InputError(f"{where} is {text}; choose from {', '.join(Format)}")
     return Format(text)
 
 
 def parse_channels(text: str, where: str) -> frozenset[int]:
-    """From `0,2,5-7`, `all` or `none`."""
+    """A set of channels from text such as `0,2,5-7`, `all` or `none`."""
     words = {"all": ALL_CHANNELS, "none": frozenset[int]()}
     if text.strip().lower() in words:
         return words[text.strip().lower()]
@@ -36,7 +37,7 @@ def parse_channels(text: str, where: str) -> frozenset[int]:
 
 
 def parse_holdoff(text: str, where: str) -> int:
-    """In core cycles, rounded up."""
+    """A hold-off in cycles of the core, rounded up, from text such as `1 us`."""
     ps = parse_duration(text, where)
     if not 0 <= ps <= ((1 << HOLDOFF_BITS) - 1) * CYCLE_PS:
         raise InputError(f"{where}: {text!r} is outside 0 to {(CYCLE_PS << HOLDOFF_BITS) // 10**9} ms")
@@ -81,7 +82,7 @@ def parse_settings(
 
 
 def describe(settings: Settings) -> dict[str, Any]:
-    """For people and for JSON, under the options' names."""
+    """The settings as plain values for printing or JSON, under the names of the command-line options."""
     return {
         "format": str(settings.format),
         "channels": sorted(settings.enabled),

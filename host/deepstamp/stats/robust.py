@@ -11,14 +11,15 @@ _POOL = 20  # tracks, from which a day has a sigma; until then an epoch has twic
 
 
 def mad_sigma(values: Floats) -> float:
-    """The standard deviation, from the median absolute deviation."""
+    """An estimate of the standard deviation that ignores outliers, from the median absolute deviation."""
     return MAD_TO_SIGMA * float(np.median(np.abs(values - np.median(values))))
 
 
 def _medians(groups: Integers, values: Floats) -> Floats:
     """The median of each value's group."""
     _, which, counts = np.unique(groups, return_inverse=True, return_counts=True)
-    ranked, starts = values[np.lexsort((values, which))], np.cumsum(counts) - counts
+    ranked = values[np.lexsort((values, which))]
+    starts = np.cumsum(counts) - counts
     return np.asarray((ranked[starts + (counts - 1) // 2] + ranked[starts + counts // 2])[which] / 2)
 
 

@@ -43,10 +43,11 @@ def _words(flags: NDArray[np.uint32]) -> Any:
 
 
 class CsvSink:
-    """The header waits for the first call, so that a refused input leaves no output."""
+    """Writes events as CSV. The header waits for the first call, so a refused input leaves no output."""
 
     def __init__(self, path: Path, file: IO[bytes], dtype: np.dtype[np.void]) -> None:
-        self._file, self._started = file, False
+        self._file = file
+        self._started = False
         self._names = list(dtype.names or ())
         self._names.insert(len(COLUMNS), "utc")
 
@@ -78,6 +79,8 @@ class CsvSink:
 
 
 class ParquetSink:
+    """Writes events as Parquet, holding at most one group of rows in memory."""
+
     def __init__(self, path: Path, file: IO[bytes], dtype: np.dtype[np.void]) -> None:
         import pyarrow.parquet
 
@@ -102,7 +105,8 @@ class ParquetSink:
             for name in _TIMES
         ]
         note = json.dumps({"index_columns": [], "column_indexes": [], "columns": nullable})
-        self._schema, self._dtype = pa.schema(fields, {"pandas": note}), dtype
+        self._schema = pa.schema(fields, {"pandas": note})
+        self._dtype = dtype
         self._held: list[bytes] = []
         self._rows = 0
         self._writer = pyarrow.parquet.ParquetWriter(
@@ -125,7 +129,8 @@ class ParquetSink:
 
     def _write_group(self) -> None:
         events = np.frombuffer(b"".join(self._held), self._dtype)
-        self._held, self._rows = [], 0
+        self._held = []
+        self._rows = 0
         special = {name: _numbers(events[name], events[name] != NO_TIME) for name in _TIMES}
         special["flags"] = _words(events["flags"])
         arrays = [special[name] if name in special else _numbers(events[name]) for name in self._schema.names]
@@ -175,6 +180,7 @@ def _values(path: Path, name: str, array: Any) -> NDArray[Any]:
 
 
 def read(path: Path, file: Path, rows: int) -> Iterator[Table]:
+    """The events in the Parquet `file`, as tables of at most `rows` rows. Errors call the file `path`."""
     import pyarrow.parquet
 
     with pyarrow.parquet.ParquetFile(file, page_checksum_verification=True) as opened:

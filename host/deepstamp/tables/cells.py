@@ -65,13 +65,16 @@ class Column:
     """Reads one column's cells, and holds it to one decimal mark."""
 
     def __init__(self, path: Path, name: str, kind: Kind, place: int) -> None:
-        self.name, self.kind, self.place = name, kind, place
+        self.name = name
+        self.kind = kind
+        self.place = place
         self.dtype = np.dtype(_DTYPES.get(kind, object))
         self.mark = ""  # the decimal mark, once a cell has shown it beyond doubt
         self._path = path
         self._doubtful: dict[str, tuple[int, str]] = {}
 
     def read(self, cells: list[str], lines: list[int]) -> NDArray[Any]:
+        """The cells as an array. `lines` has their line numbers, for errors."""
         if self.kind is Kind.TEXT:
             return np.array(cells, object)
         values = []
@@ -119,5 +122,6 @@ def rounding_step(ns: NDArray[np.int64]) -> int:
     sample = np.unique(ns[:1000][ns[:1000] > 10**17])
     if len(sample) < 8 or 2 * len(np.unique(np.diff(sample))) < len(sample):
         return 0
-    step, least = int(np.gcd.reduce(sample)), int(sample[0])
+    step = int(np.gcd.reduce(sample))
+    least = int(sample[0])
     return step if step in (10 ** (len(str(least)) - 15), int(np.spacing(float(least)))) else 0

@@ -18,7 +18,7 @@ _ROWS = 1 << 16
 
 
 def flag_words(flags: NDArray[Any], kind: type[IntFlag] = Flag) -> NDArray[np.object_]:
-    """Each row's flags as the `flags` column has them."""
+    """The flags of each row as text, such as `holdover|settling`."""
     combinations, which = np.unique(flags, return_inverse=True)
     words = ["|".join(str(flag.name).lower() for flag in kind(value)) for value in combinations.tolist()]
     return np.array(words, object)[which]
@@ -42,7 +42,8 @@ def _cells(values: NDArray[Any]) -> list[str]:
 
 def write_table(path: Path | str, columns: Mapping[str, ArrayLike]) -> None:
     """Writes CSV, whole or not at all; `-` is standard output. Numbers keep every digit."""
-    path, arrays = Path(path), [np.asarray(values) for values in columns.values()]
+    path = Path(path)
+    arrays = [np.asarray(values) for values in columns.values()]
     if path.suffix.lower() in NOT_CSV:
         raise InputError(f"{path}: this table is written as CSV only; name a .csv file")
     (length,) = {len(values) for values in arrays}

@@ -36,7 +36,10 @@ def _binary_format(head: bytes) -> ModuleType | None:
 
 @contextmanager
 def _seekable(path: Path, head: bytes, chunks: Iterator[bytes]) -> Iterator[Path]:
-    """The file itself, or a copy of what is compressed or piped. Names a library's complaint."""
+    """The file itself, or a copy of it if it is compressed or piped.
+
+    A library's error inside the block becomes an `InputError` about a damaged file.
+    """
     try:
         if not is_pipe(path) and read_head(path, 4) == head[:4]:
             yield path
@@ -133,12 +136,12 @@ def _events(path: Path, slave: str | None, live: bool) -> Iterator[Events]:
 
 
 def iter_events(path: Path | str, slave: str | None = None) -> Iterator[Events]:
-    """As `read_events`, in chunks and with no limit on size. No chunk is empty."""
+    """The events that `read_events` would give, in chunks and with no limit on size. No chunk is empty."""
     return _events(Path(path), slave, live=False)
 
 
 def follow_events(path: Path | str = STDIO, slave: str | None = None) -> Iterator[Events]:
-    """As `iter_events`, but each row of a CSV in a pipe is given as soon as its line is whole."""
+    """Chunks of events, in which each row of a CSV in a pipe is given as soon as its line is whole."""
     return _events(Path(path), slave, live=True)
 
 

@@ -49,13 +49,17 @@ def output_paths(path: Path) -> list[Path]:
 
 
 class EventWriter:
-    """What `open_writer` gives. `rows` counts the events written."""
+    """Writes events to one file. Make one with `open_writer`. `rows` counts the events written."""
 
     def __init__(self, path: Path, raw_columns: bool, sidecar: bool, stack: ExitStack) -> None:
-        form, dtype = _format(path), EVENT if raw_columns else np.dtype(COLUMNS)
+        form = _format(path)
+        dtype = EVENT if raw_columns else np.dtype(COLUMNS)
         if form in ("npy", "hdf5") and not _is_ordinary(path):
             raise InputError(f"{path}: this format needs an ordinary file")
-        self.rows, self._names, self._stack, self._closed = 0, dtype.names or (), stack, False
+        self.rows = 0
+        self._names = dtype.names or ()
+        self._stack = stack
+        self._closed = False
         beside = output_paths(path)[1:] if sidecar else []
         self._sidecar = stack.enter_context(write_whole(beside[0])) if beside else None
         self._file = stack.enter_context(write_whole(path))

@@ -13,11 +13,12 @@ from ..time.scales import GPS_ZERO_UNIX_S, NS, leap_table
 from .cells import ABSENT, rounding_step
 from .rows import Table
 
-_EARLIEST, _LATEST = GPS_ZERO_UNIX_S * NS, 4_102_444_800 * NS  # 1980 and 2100
+_EARLIEST = GPS_ZERO_UNIX_S * NS
+_LATEST = 4_102_444_800 * NS  # 2100
 
 
 def _flag_value(text: str | bytes) -> int:
-    """-1 for a word that is no flag."""
+    """The flags that a cell stands for, as a number or as words. It is -1 if a word is no flag."""
     text = (text.decode(errors="replace") if isinstance(text, bytes) else str(text)).strip()
     if text.lower() in ABSENT:
         return 0
@@ -36,7 +37,10 @@ def _flag_values(column: NDArray[Any]) -> NDArray[np.int64]:
 
 
 def to_events(path: Path, table: Table) -> Events:
-    """`table` has `line`, if it is from text, or else `row`."""
+    """Events from a table's columns, checked, with the absent columns filled in.
+
+    Errors count by the table's column `line` if it is from text, or else by `row`.
+    """
     if missing := [name for name in ("channel", "unix_ns") if name not in table]:
         raise InputError(f"{path}: it has no column {missing[0]}")
     counter = "line" if "line" in table else "row"
@@ -65,7 +69,8 @@ def to_events(path: Path, table: Table) -> Events:
                 refuse((values < least) | (values > most), name, f"it must be {least} to {most}")
         events[name] = values
 
-    unix, flags = given["unix_ns"].astype(np.int64, copy=False), events["flags"].copy()
+    unix = given["unix_ns"].astype(np.int64, copy=False)
+    flags = events["flags"].copy()
     timeless = (unix == NO_TIME) | (flags & Flag.NO_TIME.value != 0)
     sound = ~timeless & (flags & (Flag.DAMAGED | Flag.TIME_STEP).value == 0)
     refuse(sound & ((unix < _EARLIEST) | (unix > _LATEST)), "unix_ns", "it must be nanoseconds since 1970")
@@ -92,5 +97,6 @@ def to_events(path: Path, table: Table) -> Events:
         events["sigma_ns"] = np.nan
     flags[timeless] |= Flag.NO_TIME.value
     events["flags"] = flags
-    events["unix_ns"][timeless] = events["gps_ns"][timeless] = NO_TIME
+    events["unix_ns"][timeless] = NO_TIME
+    events["gps_ns"][timeless] = NO_TIME
     return events

@@ -26,8 +26,11 @@ def _h5py(path: Path) -> Any:
 
 
 class Sink:
+    """Appends events to an HDF5 file."""
+
     def __init__(self, path: Path, file: IO[bytes], dtype: np.dtype[np.void]) -> None:
-        self._file, self._dtype = _h5py(path).File(file.name, "w"), dtype
+        self._file = _h5py(path).File(file.name, "w")
+        self._dtype = dtype
         self._rows = self._file.create_dataset(
             _DATASET, (0,), dtype, maxshape=(None,), chunks=(1024,), fletcher32=True
         )
@@ -46,11 +49,13 @@ class Sink:
 
 
 def read_metadata(path: Path, file: Path) -> metadata.Metadata:
+    """The metadata in the HDF5 `file`, or `{}` if it has none. Errors call the file `path`."""
     with _h5py(path).File(file, "r") as opened:
         return metadata.parse(path, opened.attrs.get(metadata.KEY))
 
 
 def read(path: Path, file: Path, rows: int) -> Iterator[Table]:
+    """The events in the HDF5 `file`, as tables of at most `rows` rows. Errors call the file `path`."""
     with _h5py(path).File(file, "r") as opened:
         dataset = opened.get(_DATASET)
         if not getattr(getattr(dataset, "dtype", None), "names", None) or dataset.ndim != 1:

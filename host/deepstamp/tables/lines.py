@@ -32,11 +32,12 @@ def _too_long(data: bytes) -> int | None:
 
 
 def blocks(path: Path, chunks: Iterable[bytes], live: bool = False) -> Iterator[tuple[int, bytes]]:
-    """Each block with its first line's number. Only the file's last line can lack its LF.
+    """Yields blocks of whole lines, each with its first line's number. Only the last line can lack its LF.
 
     A `live` reader gets each line as soon as it is whole.
     """
-    number, held = 1, bytearray()
+    number = 1
+    held = bytearray()
     for chunk in chain(_narrow(path, chunks), [None]):
         held += chunk or b""
         if chunk is not None and not live and len(held) < _BLOCK_BYTES:

@@ -43,6 +43,7 @@ def describe(
 
 
 def complete(given: Mapping[str, Any], names: Iterable[str], rows: int) -> Metadata:
+    """The `given` metadata, with what the writer knows added: versions, `rows`, and the units of `names`."""
     return {
         **given,
         "format_version": FORMAT_VERSION,
@@ -54,6 +55,7 @@ def complete(given: Mapping[str, Any], names: Iterable[str], rows: int) -> Metad
 
 
 def parse(path: Path, text: bytes | str | None) -> Metadata:
+    """Metadata from its JSON text, or `{}` from none. A later format is refused."""
     if not text:
         return {}
     try:
@@ -69,15 +71,17 @@ def parse(path: Path, text: bytes | str | None) -> Metadata:
 
 
 def sidecar_path(path: Path) -> Path:
+    """The JSON file that holds a CSV file's metadata."""
     return path.with_name(path.name + ".json")
 
 
 def fingerprint(path: Path) -> dict[str, int]:
-    """Ties a sidecar to its CSV, which may be replaced without it."""
+    """A CSV file's size and the checksum of its start, by which its metadata is known to belong to it."""
     return {"bytes": path.stat().st_size, "head_crc32": zlib.crc32(read_head(path, _SAMPLE_BYTES))}
 
 
 def read_sidecar(path: Path) -> Metadata:
+    """A CSV file's metadata, or `{}` if it has none or has changed since that was written."""
     if not (path.is_file() and sidecar_path(path).is_file()):
         return {}
     metadata = parse(sidecar_path(path), read_text(sidecar_path(path), MAX_BYTES))

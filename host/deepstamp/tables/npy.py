@@ -19,7 +19,7 @@ _TRAILER = b"\ndeepstamp "
 
 
 def narrowed(events: Events, dtype: np.dtype[np.void]) -> Events:
-    """The columns of `dtype`, contiguous."""
+    """The events with only the columns of `dtype`, in contiguous memory."""
     if events.dtype == dtype:
         return np.ascontiguousarray(events)
     if events.dtype.descr[: len(dtype.descr)] == dtype.descr:  # one copy a row, not one a field
@@ -29,12 +29,15 @@ def narrowed(events: Events, dtype: np.dtype[np.void]) -> Events:
 
 
 class Sink:
+    """Appends events to a .npy file, and puts their number in its header at the end."""
+
     def __init__(self, path: Path, file: IO[bytes], dtype: np.dtype[np.void]) -> None:
-        self._file, self._dtype = file, dtype
+        self._file = file
+        self._dtype = dtype
         file.write(self._header(0))
 
     def _header(self, rows: int) -> bytes:
-        """Its length is the same for any number of rows."""
+        """The file's header. Its length is the same for any number of rows, so it can be written again."""
         text = f"{{'descr': {self._dtype.descr}, 'fortran_order': False, 'shape': ({rows:20},), }}"
         text += " " * (-(len(text) + 11) % 64) + "\n"
         return MAGIC + struct.pack("<BBH", 1, 0, len(text)) + text.encode()
@@ -62,6 +65,7 @@ def _open(path: Path, file: IO[bytes]) -> tuple[int, np.dtype[np.void]]:
 
 
 def read_metadata(path: Path, file: Path) -> metadata.Metadata:
+    """The metadata in the .npy `file`, or `{}` if it has none. Errors call the file `path`."""
     with open(file, "rb") as opened:
         count, dtype = _open(path, opened)
         opened.seek(count * dtype.itemsize, 1)
@@ -70,6 +74,7 @@ def read_metadata(path: Path, file: Path) -> metadata.Metadata:
 
 
 def read(path: Path, file: Path, rows: int) -> Iterator[Table]:
+    """The events in the .npy `file`, as tables of at most `rows` rows. Errors call the file `path`."""
     with open(file, "rb") as opened:
         count, dtype = _open(path, opened)
         for start in range(0, count or 1, rows):

@@ -39,6 +39,7 @@ def names_in(line: str, separator: str) -> list[str]:
 
 
 def is_comment(cells: list[str]) -> bool:
+    """Whether a row is a `#` comment, and not one that begins with a spreadsheet's error such as #N/A."""
     error = _SPREADSHEET_ERROR if len(cells) > 1 else _ONE_ERROR
     return cells[0].startswith("#") and not error.fullmatch(cells[0])
 
@@ -54,11 +55,14 @@ class Layout:
     names: list[str] | None = None
 
     def read(self, first: int, block: bytes) -> Table:
+        """The wanted columns of a block of whole lines, of which the first has the number `first`."""
         fast = self._by_arrow(first, block) if len(block) >= _FAST_BYTES else None
         return fast or self._by_cell(first, block)
 
     def _by_cell(self, first: int, block: bytes) -> Table:
-        rows, numbers, lines = [], [], block.split(b"\n")
+        rows = []
+        numbers = []
+        lines = block.split(b"\n")
         for number, line in enumerate(map(decode_line, lines), first):
             try:
                 cells = split(line, self.separator)
@@ -84,7 +88,7 @@ class Layout:
         return table | {"line": np.array(numbers, np.int64)}
 
     def _by_arrow(self, first: int, block: bytes) -> Table | None:
-        """None unless the result is sure to be that of `_by_cell`."""
+        """The block as Arrow reads it, or None unless that is sure to equal what `_by_cell` gives."""
         import pyarrow as pa
         import pyarrow.csv
 
@@ -118,7 +122,8 @@ class Layout:
                 words = np.array([word.strip() for word in values.dictionary.to_pylist()], object)
                 table[column.name] = words[numbers_of(values.indices, np.dtype(np.int32))]
                 continue
-            table[column.name] = numbers = numbers_of(values, column.dtype)
+            numbers = numbers_of(values, column.dtype)
+            table[column.name] = numbers
             if column.dtype.kind == "f":
                 if (~np.isfinite(numbers) if column.kind is Kind.FLOAT else np.isinf(numbers)).any():
                     return None

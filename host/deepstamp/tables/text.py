@@ -42,7 +42,8 @@ def _head(source: _Blocks) -> Iterator[tuple[int, str, bytes, int, int]]:
                 return
             end = block.find(b"\n", start) + 1 or len(block)
             yield number, decode_line(block[start:end]).rstrip("\n"), block, start, end
-            number, start = number + 1, end
+            number += 1
+            start = end
 
 
 def _header(path: Path, line: str, required: Columns, optional: Columns) -> Layout | None:
@@ -64,16 +65,19 @@ def _header(path: Path, line: str, required: Columns, optional: Columns) -> Layo
 def parse_table(
     path: Path, chunks: Iterable[bytes], required: Columns, optional: Columns = (), live: bool = False
 ) -> Iterator[Table]:
-    """As `iter_table`, from bytes that are already open. `path` is for messages."""
-    source, seen = blocks(path, chunks, live), ""
-    layout, rest = None, (0, b"")
+    """A table in pieces, as `iter_table` gives it, from bytes that are already open. Errors name `path`."""
+    source = blocks(path, chunks, live)
+    seen = ""
+    layout = None
+    rest = (0, b"")
     for number, line, block, start, end in _head(source):
         found = _header(path, line, required, optional)
         if layout and not found and line.strip() and not is_comment(line.split(layout.separator)):
             rest = (number, block[start:])
             break
         if found or layout:
-            layout, rest = found or layout, (number + 1, block[end:])
+            layout = found or layout
+            rest = (number + 1, block[end:])
         elif line.strip() and not _STARTS_A_NUMBER.match(line.strip()):
             seen = f"; line {number} is {line[:60]!r}"
         if found:
@@ -88,7 +92,7 @@ def parse_table(
 
 
 def iter_table(path: Path | str, required: Columns, optional: Columns = ()) -> Iterator[Table]:
-    """As `read_table`, in pieces and with no limit on size. There is at least one, perhaps empty."""
+    """A table of any size, in pieces like `read_table`'s result. There is at least one, perhaps empty."""
     return parse_table(Path(path), read_chunks(Path(path)), required, optional)
 
 
@@ -99,22 +103,25 @@ def _limited(path: Path) -> Iterator[bytes]:
             raise error
     size = 0
     for chunk in read_chunks(path):
-        if (size := size + len(chunk)) > MAX_BYTES:
+        size += len(chunk)
+        if size > MAX_BYTES:
             raise error
         yield chunk
 
 
 def _joined(path: Path, pieces: Iterable[Table]) -> Table:
-    kept, rows = [], 0
+    kept = []
+    rows = 0
     for piece in pieces:
-        if (rows := rows + len(piece["line"])) > MAX_ROWS:
+        rows += len(piece["line"])
+        if rows > MAX_ROWS:
             raise InputError(f"{path}: over the {MAX_ROWS} rows allowed for a table; split it")
         kept.append(piece)
     return {name: np.concatenate([piece.pop(name) for piece in kept]) for name in list(kept[0])}
 
 
 def read_table(path: Path | str, required: Columns, optional: Columns = ()) -> Table:
-    """The named columns, and `line`, each row's line number.
+    """Reads the named columns of a text table, and adds `line`, each row's line number.
 
     Columns are lower-case names, which hold integers, or a mapping from name to `Kind`. Title rows,
     comments, empty rows, other columns, letter case, encoding and the separator do not matter.
@@ -146,12 +153,13 @@ def _separator(path: Path, number: int, lines: list[str], title: str, widths: ra
 
 
 def read_headerless(path: Path | str, columns: Mapping[str, Kind], least: int = 1) -> Table:
-    """A file whose columns are known by their order, such as a counter's log, and `line`.
+    """Reads a file whose columns are known by their order, such as a counter's log, and adds `line`.
 
-    It has the first `least` of `columns`, or more of them; only those that it has are returned. The
-    first is a number. Rows of text above the first number, such as a header, are skipped.
+    It has the first `least` of `columns`, or more of them; only those that it has are returned. The first
+    is a number. Rows of text above the first number, such as a header, are skipped.
     """
-    path, title = Path(path), ""
+    path = Path(path)
+    title = ""
     source = blocks(path, _limited(path))
     for number, line, block, start, _ in _head(source):
         if not _STARTS_A_NUMBER.match(line.strip()):

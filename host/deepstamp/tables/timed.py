@@ -23,10 +23,12 @@ UNIT_NS = {"ns": Decimal(1), "s": Decimal(NS), "ps": Decimal("0.001"), "ms": Dec
 UNIT_NS |= dict.fromkeys(("us", "\N{MICRO SIGN}s", "\N{GREEK SMALL LETTER MU}s"), Decimal(1000))
 TIME_COLUMNS = {"unix_ns": Kind.INTEGER, "unix_s": Kind.DECIMAL, "mjd": Kind.DECIMAL, "utc": Kind.TEXT}
 _MJD_OF_1970 = 40587
-_EARLIEST, _LATEST = 315_532_800 * NS, 4_102_444_800 * NS  # 1980 and 2100
+_EARLIEST = 315_532_800 * NS  # 1980
+_LATEST = 4_102_444_800 * NS  # 2100
 
 
 def numbered_lines(path: Path) -> Iterator[tuple[int, str]]:
+    """Yields each line of a text file with its number, counted from 1."""
     for first, block in blocks(path, read_chunks(path)):
         yield from enumerate(map(decode_line, block.removesuffix(b"\n").split(b"\n")), first)
 
@@ -51,13 +53,15 @@ def with_unit(path: Path, names: Collection[str], stem: str) -> tuple[str, Decim
 
 
 def time_column(names: Collection[str]) -> dict[str, Kind]:
-    """The best column of times among `names`, or none."""
+    """The name and kind of the best column of times among `names`, or `{}` if there is none."""
     return dict(islice(((name, kind) for name, kind in TIME_COLUMNS.items() if name in names), 1))
 
 
 def unix_times(path: Path, table: Table, name: str, form: str | None = None) -> Nanoseconds:
     """A column as Unix nanoseconds. `form` is its name in `TIME_COLUMNS`, if it has another."""
-    form, cells, lines = form or name, table[name].tolist(), table["line"].tolist()
+    form = form or name
+    cells = table[name].tolist()
+    lines = table["line"].tolist()
     if form == "utc":
         times = [parse_time(cell, f"{path}, line {n}: utc") for cell, n in zip(cells, lines, strict=True)]
     elif form == "mjd":

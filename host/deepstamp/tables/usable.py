@@ -17,7 +17,8 @@ _TIMELESS = Flag.NO_TIME | Flag.SATURATED | Flag.BEFORE_BUILD
 
 def parse_accepted(text: str | None, where: str = "--accept") -> Flag:
     """The harmless flags, and those of a list such as `holdover,settling`."""
-    accepted, known = HARMLESS, {flag.words: flag for flag in Flag if flag not in _TIMELESS}
+    accepted = HARMLESS
+    known = {flag.words: flag for flag in Flag if flag not in _TIMELESS}
     for word in (text or "").replace("|", ",").replace(",", " ").lower().split():
         if word not in known:
             raise InputError(f"{where}: {word!r} is no flag of an event with a time; use {', '.join(known)}")
@@ -35,11 +36,12 @@ def count_flags(flags: NDArray[np.uint32]) -> Counter[str]:
 
 
 def flags_text(counts: Mapping[str, int]) -> str:
+    """Counts of flags as text, such as `holdover 3, settling 1`."""
     return ", ".join(f"{word} {count}" for word, count in counts.items())
 
 
 def on_channels(events: Events, channels: Collection[int] | None) -> Events:
-    """None stands for all channels."""
+    """The events on these channels, or all events if `channels` is None."""
     return events if channels is None else events[np.isin(events["channel"], list(channels))]
 
 
@@ -54,6 +56,7 @@ class Screen:
     left_out_flags: Counter[str] = field(default_factory=Counter)
 
     def passes(self, events: Events) -> NDArray[np.bool_]:
+        """Which of these events may be used. All of them are counted."""
         flags = np.ascontiguousarray(events["flags"])
         good: NDArray[np.bool_] = (flags & ~np.uint32(self.accepted.value) == 0) & (
             events["gps_ns"] != NO_TIME
@@ -74,13 +77,15 @@ class Screen:
         }
 
     def warnings(self, name: str) -> list[str]:
+        """Warnings about the events that were left out, or used though flagged, in the table `name`."""
         doubtful = {word: n for word, n in self.used_flags.items() if word not in HARMLESS.words.split("|")}
-        notes = {
-            f"{name}: {self.events - self.used} of {self.events} events are left out "
-            f"({flags_text(self.left_out_flags)})": self.events > self.used,
-            f"{name}: flagged events are used ({flags_text(doubtful)})": doubtful,
-        }
-        return [text for text, applies in notes.items() if applies]
+        notes = []
+        if left_out := self.events - self.used:
+            reasons = flags_text(self.left_out_flags)
+            notes.append(f"{name}: {left_out} of {self.events} events are left out ({reasons})")
+        if doubtful:
+            notes.append(f"{name}: flagged events are used ({flags_text(doubtful)})")
+        return notes
 
 
 def lost_events(metadata: Mapping[str, Any]) -> int | None:
@@ -92,13 +97,11 @@ def lost_events(metadata: Mapping[str, Any]) -> int | None:
 def decoding_warnings(name: str, metadata: Mapping[str, Any]) -> list[str]:
     """What a table's metadata shows to be missing from all of its times, or from its rows."""
     summary = metadata.get("summary") or {}
-    notes = {
-        f"{name} was decoded with --bias none: its times are the receiver's, not UTC": (
-            metadata.get("bias") == "none"
-        ),
-        f"{name} was decoded with no fibre delay: its times are early by that delay": (
-            "delays" in summary and "fiber_delay" not in summary["delays"]
-        ),
-        f"{name}: the Slave lost {lost_events(metadata)} events in this run": lost_events(metadata),
-    }
-    return [text for text, applies in notes.items() if applies]
+    notes = []
+    if metadata.get("bias") == "none":
+        notes.append(f"{name} was decoded with --bias none: its times are the receiver's, not UTC")
+    if "delays" in summary and "fiber_delay" not in summary["delays"]:
+        notes.append(f"{name} was decoded with no fibre delay: its times are early by that delay")
+    if lost := lost_events(metadata):
+        notes.append(f"{name}: the Slave lost {lost} events in this run")
+    return notes

@@ -24,7 +24,10 @@ _NO_RESULT = 10**30
 
 @dataclass(frozen=True, kw_only=True)
 class Setup:
-    """Pairs are input A, the start, and input B, the stop. `block` readings are fetched at a time."""
+    """How the counter is set up. Each pair is for input A, the start, and input B, the stop.
+
+    `block` readings are fetched at a time.
+    """
 
     levels_v: tuple[float, float] = (1.0, 1.0)
     edges: tuple[str, str] = ("rising", "rising")
@@ -44,6 +47,7 @@ class Setup:
                 raise InputError(message)
 
     def commands(self) -> Iterator[str]:
+        """The SCPI commands that reset the counter and set it up, in order."""
         yield from ("*RST", "*CLS", ":CONF:TINT (@1),(@2)")  # CONF resets the inputs, so it comes first
         yield ":SENS:TINT:AUTO OFF"
         for n, (level, edge) in enumerate(zip(self.levels_v, self.edges, strict=True), 1):
@@ -54,7 +58,7 @@ class Setup:
 
 
 class Reading(NamedTuple):
-    """`unix_ns` is the stop by the host's clock, and `counter_s` the start by the counter's."""
+    """One interval. `unix_ns` is its stop by the host's clock, and `counter_s` its start by the counter's."""
 
     unix_ns: int | None
     interval_ns: Decimal
@@ -65,8 +69,13 @@ class Cnt90:
     """A counter that is set up and ready. `open_counter` gives one."""
 
     def __init__(self, link: Any, name: str, setup: Setup, warn: Callable[[str], None]) -> None:
-        self.timeouts = self.discarded = 0
-        self._link, self._name, self._setup, self._warn, self._armed = link, name, setup, warn, 1
+        self.timeouts = 0
+        self.discarded = 0
+        self._link = link
+        self._name = name
+        self._setup = setup
+        self._warn = warn
+        self._armed = 1
         self.identity = "".join(filter(str.isprintable, self._ask("*IDN?")))[:200]
         if not _MODELS.search(self.identity):
             raise InputError(
@@ -98,7 +107,10 @@ class Cnt90:
         self._talk(command, False)
 
     def _status(self) -> int:
-        """Reads and clears the register. No result looks like this answer, so stray lines are passed."""
+        """Reads and clears the register of questionable results.
+
+        No measurement looks like its answer, so stray lines before that can be skipped.
+        """
         answer = self._ask(":STAT:QUES?;*OPC?")
         for _ in range(_MOST_STRAY_LINES):
             if match := _STATUS.fullmatch(answer):
@@ -108,7 +120,7 @@ class Cnt90:
         raise InputError(f"{self._name} keeps sending data unasked; switch it off and on")
 
     def read(self, count: int = 1) -> list[Reading]:
-        """`count` readings, or none if the counter timed out or doubts any of them."""
+        """Takes `count` readings. It returns none if the counter timed out or doubts any of them."""
         self._link.timeout = 1000 * (count * self._setup.timeout_s + _MARGIN_S)
         if count != self._armed:
             self._tell(f":ARM:COUN {count}")
@@ -130,7 +142,8 @@ class Cnt90:
             return []
 
     def _parse(self, answer: str, count: int, arrival_ns: int) -> list[Reading]:
-        cells, width = answer.split(","), 1 + self._setup.timestamps
+        cells = answer.split(",")
+        width = 2 if self._setup.timestamps else 1
         if len(cells) < count * width:
             raise ValueError(f"it sent {len(cells)} numbers, not {count * width}")
         if len(cells) > count * width:
@@ -158,12 +171,17 @@ class Cnt90:
     def readings(
         self, count: int | None = None, max_failures: int = 30, over: Callable[[], bool] = bool
     ) -> Iterator[Reading]:
-        """Until `count` or `over()`. `max_failures` empty reads in a row are an error, unless it is 0."""
-        done = failures = 0
+        """Yields readings until there have been `count`, or until `over()` is true.
+
+        `max_failures` empty reads in a row are an error, unless it is 0.
+        """
+        done = 0
+        failures = 0
         while (count is None or done < count) and not over():
             block = self.read(min(self._setup.block, count - done) if count else self._setup.block)
             yield from block
-            done, failures = done + len(block), 0 if block else failures + 1
+            done += len(block)
+            failures = 0 if block else failures + 1
             if failures and failures == max_failures:
                 raise InputError(
                     f"{self._name} gave no result {failures} times in a row; check the cables, --level and "
@@ -186,8 +204,10 @@ def open_counter(
         raise missing_extra("counter", "counter") from None
     try:
         link: Any = pyvisa.ResourceManager(library).open_resource(resource)
-        link.read_termination = link.write_termination = "\n"
-        link.encoding, link.timeout = "latin-1", 1000 * _MARGIN_S
+        link.read_termination = "\n"
+        link.write_termination = "\n"
+        link.encoding = "latin-1"
+        link.timeout = 1000 * _MARGIN_S
     except Exception as error:  # each VISA library has errors of its own, plain Exception among them
         raise InputError(
             f"{resource}: cannot open it: {' '.join(str(error).split())[:200]}; give a log's file, or a "

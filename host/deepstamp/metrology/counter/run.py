@@ -24,11 +24,15 @@ def _row(reading: Reading) -> bytes:
 def record(
     counter: Cnt90, log: Path | None, count: int | None, seconds: float | None, max_failures: int
 ) -> tuple[Readings, InputError | None]:
-    """The readings, and the fault that ended them, if any. Neither it nor Ctrl-C loses the log."""
+    """Takes readings and logs them. It returns them, with the fault that ended them if one did.
+
+    Neither a fault nor Ctrl-C loses the log.
+    """
     if log and log.suffix.lower() in NOT_CSV:
         raise InputError(f"{log}: the log is written as CSV only; name a .csv file")
     taken: list[tuple[int | None, float, float]] = []
-    end, fault = time.monotonic() + (seconds or math.inf), None
+    end = time.monotonic() + (seconds or math.inf)
+    fault = None
     with ExitStack() as stack:
         file = stack.enter_context(write_whole(log)) if log else None
         try:
@@ -49,14 +53,14 @@ def record(
             raise fault or InputError("the counter gave no reading; check the cables and --level")
     dated, ns, stamps = zip(*taken, strict=True)
     unix_ns = None if None in dated else np.array(dated, np.int64)
-    return Readings(
-        counter.identity, np.array(ns), unix_ns, None if math.isnan(stamps[0]) else np.array(stamps)
-    ), fault
+    starts_s = None if math.isnan(stamps[0]) else np.array(stamps)
+    return Readings(counter.identity, np.array(ns), unix_ns=unix_ns, counter_s=starts_s), fault
 
 
 def summarize(readings: Readings, setup: CounterSetup) -> dict[str, Any]:
-    """Of all the readings as they are, outliers too."""
-    ns, mean = readings.ns, float(readings.ns.mean())
+    """The mean of all readings, outliers included, with its uncertainty and their scatter."""
+    ns = readings.ns
+    mean = float(readings.ns.mean())
     return {
         "mean_ns": mean,
         "sigma_ns": math.hypot(error_of_mean(ns - mean), setup.sigma_ns, setup.timebase * mean),

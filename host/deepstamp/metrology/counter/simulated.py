@@ -10,7 +10,8 @@ from contextlib import contextmanager, suppress
 
 IDENTITY = "deepstamp, SIMULATED CNT-91, 0, 0"
 # Each header in SCPI's notation, where capitals are the short form, with the parameters that it takes.
-_SWITCH, _NUMBER = "ON|OFF|0|1", r"[+-]?[0-9.]+(E[+-]?[0-9]+)?"
+_SWITCH = "ON|OFF|0|1"
+_NUMBER = r"[+-]?[0-9.]+(E[+-]?[0-9]+)?"
 _SETTINGS = {
     "SENSe:TINTerval:AUTO": _SWITCH,
     "FORMat": "ASC(II)?",
@@ -48,10 +49,15 @@ class SimulatedCounter:
     def __init__(
         self, interval_s: float, noise_s: float = 50e-12, height_v: float = 2.5, seed: int = 0
     ) -> None:
-        self.interval_s, self.noise_s, self.height_v = interval_s, noise_s, height_v
+        self.interval_s = interval_s
+        self.noise_s = noise_s
+        self.height_v = height_v
         self.settings: dict[str, str] = {}
-        self.questionable, self.second = 0, 0
-        self._random, self._errors, self._results = random.Random(seed), deque[str](), list[str]()
+        self.questionable = 0
+        self.second = 0
+        self._random = random.Random(seed)
+        self._errors = deque[str]()
+        self._results = list[str]()
 
     def answer(self, message: str) -> str | None:
         """The reply to one line, if it holds a query. Each of its commands must start from the root."""
@@ -80,11 +86,12 @@ class SimulatedCounter:
             return
         for _ in range(int(self.settings.get("ARM:COUNt", 1))):
             self.second += 1
-            stamp = f",{self.second:+.12E}" * self._on("FORMat:TINFormation")
+            stamp = f",{self.second:+.12E}" if self._on("FORMat:TINFormation") else ""
             self._results.append(f"{self.interval():+.11E}{stamp}")
 
     def _fetch(self, count: int) -> str | None:
-        taken, self._results = self._results[:count], self._results[count:]
+        taken = self._results[:count]
+        self._results = self._results[count:]
         if taken:
             return ",".join(taken)
         return "+0.0E+00" if self._on("SYSTem:TOUT") else None  # with no timeout it waits for ever
@@ -100,7 +107,8 @@ class SimulatedCounter:
             case "SYSTem:ERRor?":
                 return self._errors.popleft() if self._errors else '0,"No error"'
             case "STATus:QUEStionable?":
-                status, self.questionable = self.questionable, 0
+                status = self.questionable
+                self.questionable = 0
                 return str(status)
             case "*RST":
                 self.settings = {}

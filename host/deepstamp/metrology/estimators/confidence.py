@@ -13,10 +13,8 @@ _FINE = 256  # steps in a tau, beyond which only phase noise in an unmodified de
 def _lag_one(values: Floats) -> float:
     """Riley and Greenhall's delta: minus half the spectrum's exponent, if that is above -1."""
     known = ~np.isnan(values)
-    centred, pairs = (
-        np.where(known, values - values[known].mean(), 0),
-        np.count_nonzero(known[1:] & known[:-1]),
-    )
+    centred = np.where(known, values - values[known].mean(), 0)
+    pairs = np.count_nonzero(known[1:] & known[:-1])
     if not (pairs and (power := centred @ centred)):
         return 0.0
     correlation = max(float(centred[1:] @ centred[:-1] / power * (known.sum() - 1) / pairs), -0.9)
@@ -24,7 +22,9 @@ def _lag_one(values: Floats) -> float:
 
 
 def noise_type(samples: Samples, m: int) -> int:
-    """Alpha, from 2 (white phase) to -2 (random-walk frequency), by the lag-1 autocorrelation.
+    """The kind of noise at a tau of `m` steps, as alpha: 2 is white phase, -2 is random-walk frequency.
+
+    It comes from the lag-1 autocorrelation.
 
     Where too few points remain it is that of a shorter tau, or else -2, whose interval is the widest.
     """
@@ -36,22 +36,30 @@ def noise_type(samples: Samples, m: int) -> int:
     if samples.run is None:
         known = np.flatnonzero(~np.isnan(phase))
         powers = np.vander(np.linspace(-1, 1, len(phase)), 3)
-        design, phase = powers[known], phase - phase[known[0]]
+        design = powers[known]
+        phase = phase - phase[known[0]]
         phase = phase - powers @ np.linalg.solve(design.T @ design, design.T @ phase[known])
     first = np.diff(phase)
     if samples.run is not None:
         first[np.diff(samples.run[::m]) != 0] = np.nan
-    for order, values in list(enumerate((phase, first, second)))[samples.run is not None :]:
+    differences = list(enumerate((phase, first, second)))
+    if samples.run is not None:
+        del differences[0]  # the phase itself means nothing across a break
+    for order, values in differences:
         if (delta := _lag_one(values)) < 0.25 or order == 2:
             break
     return int(np.clip(2 - 2 * order - round(2 * delta), -2, 2))
 
 
 def degrees_of_freedom(alpha: int, m: int, terms: int, kind: str) -> float:
-    """Of a variance from `terms` terms, by Greenhall and Riley: from the correlation between the terms."""
+    """The degrees of freedom of a variance that averages `terms` terms, at a tau of `m` steps.
+
+    They follow from the correlation between the terms, by the method of Greenhall and Riley.
+    """
     modified = kind in ("mdev", "tdev")
     if m > _FINE and kind != "adev" and (modified or alpha <= 0):
-        m, terms = _FINE, max(round(terms * _FINE / m), 1)
+        terms = max(round(terms * _FINE / m), 1)
+        m = _FINE
     stride = 1 if kind == "adev" else m
     width = 1.0 if modified else 1 / (m if alpha > 0 else min(m, _FINE))  # of a sample's average, in taus
 
@@ -69,7 +77,7 @@ def degrees_of_freedom(alpha: int, m: int, terms: int, kind: str) -> float:
 
 
 def interval(deviations: Floats, freedom: Floats, level: float = ONE_SIGMA) -> tuple[Floats, Floats]:
-    """The two-sided chi-squared interval."""
+    """The lower and upper ends of the chi-squared confidence interval of each deviation."""
     from scipy.special import chdtri
 
     low, high = (deviations * np.sqrt(freedom / chdtri(freedom, (1 + side * level) / 2)) for side in (-1, 1))

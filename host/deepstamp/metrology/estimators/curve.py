@@ -10,12 +10,15 @@ import numpy as np
 from ...errors import InputError
 from ...stats.arrays import Floats, Integers
 
-VALUE_TERMS, VARIANCE_TERMS = 4, 7
+VALUE_TERMS = 4
+VARIANCE_TERMS = 7
 
 
 @dataclass(frozen=True)
 class ClockNoise:
-    """The clock's OADEV is `white_frequency / sqrt(tau)` and `random_walk * sqrt(tau)`, with tau in s.
+    """The noise of a clock, and of the measurements of it.
+
+    The clock's OADEV is `white_frequency / sqrt(tau)` and `random_walk * sqrt(tau)`, with tau in s.
 
     Each measurement of it has `measurement_ns` of white noise. The defaults are a rubidium seen by GPS.
     """
@@ -33,11 +36,12 @@ class ClockNoise:
 
     @property
     def variances(self) -> tuple[float, float, float]:
-        """Of a measurement (ns²), and the growth of those of phase (ns²/s) and frequency (ns²/s³)."""
+        """A measurement's variance (ns²), and the growth of the phase's (ns²/s) and frequency's (ns²/s³)."""
         return self.measurement_ns**2, (self.white_frequency * 1e9) ** 2, 3 * (self.random_walk * 1e9) ** 2
 
     @classmethod
     def of_variances(cls, r: float, q1: float, q2: float) -> Self:
+        """The noise that has these three `variances`."""
         if max(r / 1e6, q1, q2) >= 1e11:
             raise InputError("the clock series scatters by milliseconds and more; check its unit and columns")
         return cls(math.sqrt(r), math.sqrt(q1) / 1e9, math.sqrt(q2 / 3) / 1e9)
@@ -49,7 +53,7 @@ def terms(count: int, *coefficients: Any) -> Floats:
 
 
 def product(a: Floats, b: Floats) -> Floats:
-    """Of cubics, row by row."""
+    """The products of two arrays of cubics, row by row. Coefficients are in order of rising power."""
     result = np.zeros((len(a), VARIANCE_TERMS))
     for power in range(a.shape[1]):
         result[:, power : power + b.shape[1]] += a[:, power, None] * b
@@ -57,6 +61,7 @@ def product(a: Floats, b: Floats) -> Floats:
 
 
 def horner(polynomials: Floats, rows: Integers, t: Floats) -> Floats:
+    """For each time in `t`, the value of the polynomial that `rows` picks for it."""
     result = np.zeros(len(t))
     for column in polynomials.T[::-1]:
         result = result * t + column[rows]
@@ -65,7 +70,9 @@ def horner(polynomials: Floats, rows: Integers, t: Floats) -> Floats:
 
 @dataclass(frozen=True)
 class Pieces:
-    """Each holds from its `start` to the next one's. Its polynomials are in the time since its `origin`.
+    """A curve as polynomial pieces, each of which holds from its `start` to the next one's.
+
+    A piece's polynomials are in the time since its `origin`.
 
     Times are seconds since the series began. `value` is in ns, and `variance` in ns².
     """

@@ -19,7 +19,7 @@ _CONFIRMING = 3  # rejected points in a row that make a step
 
 @dataclass(frozen=True)
 class Followed:
-    """`segment` counts the steps before each point, and is -1 for an outlier.
+    """What `follow` found. `segment` counts the steps before each point, and is -1 for an outlier.
 
     `ready` marks the points at which there is a new estimate; `states` and `variances` (as in
     `ClockNoise.variances`) have a row for each point, which is valid there.
@@ -44,25 +44,33 @@ class _Bank:
             self.r, self.q1, self.q2 = (np.array([value]) for value in noise.variances)
         else:
             white, walk = np.meshgrid(10 ** np.arange(-6, 3.1, 0.5), 10 ** np.arange(-14, 3.1, 0.5))
-            self.r, self.q1, self.q2 = np.ones(white.size), white.ravel() / step, walk.ravel() / step**3
-        self._squares, self._logs, self.count = np.zeros(len(self.r)), np.zeros(len(self.r)), 0
-        self.weights, self.scale = np.full(len(self.r), 1 / len(self.r)), np.ones(len(self.r))
+            self.r = np.ones(white.size)
+            self.q1 = white.ravel() / step
+            self.q2 = walk.ravel() / step**3
+        self._squares = np.zeros(len(self.r))
+        self._logs = np.zeros(len(self.r))
+        self.count = 0
+        self.weights = np.full(len(self.r), 1 / len(self.r))
+        self.scale = np.ones(len(self.r))
 
     def start(self, t: Floats, z: Floats) -> None:
         x, y, *covariance = State.through(z[0], z[1], t[1] - t[0], self.r, self.q1, self.q2)
-        self.state, self.time = State(np.full(len(self.r), x), np.full(len(self.r), y), *covariance), t[1]
+        self.state = State(np.full(len(self.r), x), np.full(len(self.r), y), *covariance)
+        self.time = t[1]
 
     def offer(self, t: float, z: float, trusted: bool) -> bool:
         """Takes the point in, unless it is too surprising."""
         ahead = self.state.after(t - self.time, self.q1, self.q2)
-        surprise, spread = z - ahead.x, ahead.xx + self.r
+        surprise = z - ahead.x
+        spread = ahead.xx + self.r
         if not trusted:
             mean = self.weights @ surprise
             sigma = math.sqrt(self.weights @ (spread * self.scale + (surprise - mean) ** 2))
             widening = 1 + 8 / self.count if self._learns else 1  # Student's tails, of a scale just learnt
             if abs(mean) > max(LIMIT_SIGMAS * widening * sigma, _LEAST_NS):
                 return False
-        self.state, self.time = ahead.given(z, self.r), t
+        self.state = ahead.given(z, self.r)
+        self.time = t
         if self._learns:
             self.count += 1
             self._squares += surprise**2 / spread
@@ -76,8 +84,11 @@ class _Bank:
     def estimate(self) -> list[float]:
         """The weighted state, whose covariance includes the filters' disagreement, and the noise."""
         x, y, xx, xy, yy = self.state
-        mean_x, mean_y, scaled = self.weights @ x, self.weights @ y, self.weights * self.scale
-        dx, dy = x - mean_x, y - mean_y
+        mean_x = self.weights @ x
+        mean_y = self.weights @ y
+        scaled = self.weights * self.scale
+        dx = x - mean_x
+        dy = y - mean_y
         pairs = ((xx, dx * dx), (xy, dx * dy), (yy, dy * dy))
         covariance = [scaled @ own + self.weights @ between for own, between in pairs]
         return [mean_x, mean_y, *covariance, scaled @ self.r, scaled @ self.q1, scaled @ self.q2]
@@ -92,18 +103,24 @@ def _strays(t: Floats, z: Floats) -> Mask:
 
 
 def follow(t: Floats, z: Floats, noise: ClockNoise | None) -> Followed:
-    """Two points or more. Without `noise`, at least `WARM_UP`.
+    """Follows the offsets `z` (ns) at the times `t` (s), of which there must be two or more.
 
-    The first `WARM_UP` points are judged together, so estimates among them do look ahead. Fewer than
-    that are all trusted.
+    Without `noise` it learns the noise, and needs at least `WARM_UP` points.
+
+    The first `WARM_UP` points are judged together, so estimates among them do look ahead. Fewer than that
+    are all trusted.
     """
     count = len(t)
     doubted = _strays(t[:WARM_UP], z[:WARM_UP]) if count >= WARM_UP else np.zeros(count, bool)
     order = [*np.flatnonzero(~doubted).tolist(), *range(len(doubted), count)]
-    segment, ready, rows = np.full(count, -1), np.zeros(count, bool), np.zeros((count, 8))
+    segment = np.full(count, -1)
+    ready = np.zeros(count, bool)
+    rows = np.zeros((count, 8))
     bank = _Bank(float(np.median(np.diff(t[:WARM_UP]))), noise)
     bank.start(t[order[:2]], z[order[:2]])
-    segment[order[:2]], ready[order[1]], rows[order[1]] = 0, True, bank.estimate()
+    segment[order[:2]] = 0
+    ready[order[1]] = True
+    rows[order[1]] = bank.estimate()
     steps = 0
     suspects: list[int] = []
     for n in order[2:]:
@@ -119,6 +136,8 @@ def follow(t: Floats, z: Floats, noise: ClockNoise | None) -> Followed:
             steps += 1
             segment[suspects] = steps
         suspects = []
-        segment[n], ready[n], rows[n] = steps, True, bank.estimate()
+        segment[n] = steps
+        ready[n] = True
+        rows[n] = bank.estimate()
     learnt = noise or ClockNoise.of_variances(*rows[ready][-1, 5:])
     return Followed(segment, ready, rows[:, :5], rows[:, 5:], learnt)

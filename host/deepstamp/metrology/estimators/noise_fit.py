@@ -13,7 +13,10 @@ _ROUNDS = 8
 
 @dataclass(frozen=True)
 class NoiseFit:
-    """OADEV² is the sum of `(level * tau**power)²` over `TERMS`. `misfit` is chi² per degree of freedom."""
+    """The levels of noise that fit a clock's overlapping Allan deviation (OADEV).
+
+    OADEV² is the sum of `(level * tau**power)²` over `TERMS`. `misfit` is chi² per degree of freedom.
+    """
 
     levels: dict[str, float]
     sigmas: dict[str, float]
@@ -24,23 +27,32 @@ class NoiseFit:
 
 
 def fit_noise(tau_s: Floats, oadev: Floats, freedom: Floats) -> NoiseFit:
-    """Independent noises add as variances. Each tau is weighted by its degrees of freedom."""
+    """Fits the levels of `TERMS` to the overlapping Allan deviations at `tau_s`.
+
+    Independent noises add as variances. Each tau is weighted by its degrees of freedom.
+    """
     from scipy.optimize import nnls
 
     if len(tau_s) <= len(TERMS) or not (oadev > 0).all():
         raise InputError(
             f"--fit needs noise at {len(TERMS) + 1} octaves of tau or more; give a longer record"
         )
-    shapes, model = tau_s[:, None] ** (2 * np.array(list(TERMS.values()))), oadev**2
+    shapes = tau_s[:, None] ** (2 * np.array(list(TERMS.values())))
+    model = oadev**2
     for _ in range(_ROUNDS):  # weights from the data itself would favour the values that fell low
         errors = model * np.sqrt(2 / freedom)
         norms = np.linalg.norm(shapes / errors[:, None], axis=0)
         design = shapes / errors[:, None] / norms
         solution, residual = nnls(design, oadev**2 / errors)
-        model = shapes @ (variances := solution / norms)
+        variances = solution / norms
+        model = shapes @ variances
     misfit = residual**2 / (len(tau_s) - len(TERMS))
     # Neighbouring octaves share their data, and count as about half as many.
     spread = np.sqrt(2 * max(misfit, 1) * np.diag(np.linalg.inv(design.T @ design))) / norms
-    levels, sigmas = np.sqrt(variances), np.sqrt(variances + spread) - np.sqrt(variances)
-    named = [dict(zip(TERMS, each.tolist(), strict=True)) for each in (levels, sigmas)]
-    return NoiseFit(named[0], named[1], float(misfit))
+    levels = np.sqrt(variances)
+    sigmas = np.sqrt(variances + spread) - np.sqrt(variances)
+    return NoiseFit(
+        levels=dict(zip(TERMS, levels.tolist(), strict=True)),
+        sigmas=dict(zip(TERMS, sigmas.tolist(), strict=True)),
+        misfit=float(misfit),
+    )

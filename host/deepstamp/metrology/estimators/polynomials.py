@@ -9,18 +9,22 @@ _SLACK_S = 1e-3  # so that a window of whole steps always holds the same number 
 
 
 def fit(t: Floats, z: Floats, degree: int, variances: Floats | tuple[float, ...]) -> Pieces:
-    """One polynomial, as a piece before the first point and one after each, since its variance has kinks.
+    """The least-squares polynomial through the points `z` at the times `t`.
 
-    An estimate is a weighted sum of the points. Its error follows from the generalised covariance of
-    the clock's phase, `-q1 |tau| / 2 + q2 |tau|³ / 12`, which running sums apply in linear time.
+    It is given as one piece before the first point and one after each, since its variance has kinks there.
+
+    An estimate is a weighted sum of the points. Its error follows from the generalised covariance of the
+    clock's phase, `-q1 |tau| / 2 + q2 |tau|³ / 12`, which running sums apply in linear time.
     """
     r, q1, q2 = variances
-    origin, scale = (t[0] + t[-1]) / 2, (t[-1] - t[0]) / 2
+    origin = (t[0] + t[-1]) / 2
+    scale = (t[-1] - t[0]) / 2
     u = (t - origin) / scale
     powers = np.vander(u, VALUE_TERMS, increasing=True)
     design = powers[:, : degree + 1]
     weights = np.linalg.solve(design.T @ design, design.T)
-    white, walk = q1 * scale / 2, q2 * scale**3 / 12
+    white = q1 * scale / 2
+    walk = q2 * scale**3 / 12
     kernel = terms(VALUE_TERMS, white * u - walk * u**3, 3 * walk * u**2 - white, -3 * walk * u, walk)
     running = np.cumsum(weights.T[:, :, None] * kernel[:, None, :], axis=0)
     signed = np.concatenate([-running[-1:], 2 * running - running[-1]])
@@ -39,7 +43,8 @@ def fit(t: Floats, z: Floats, degree: int, variances: Floats | tuple[float, ...]
 
 def interpolate(t: Floats, z: Floats, noise: ClockNoise) -> Pieces:
     """Straight lines between neighbours; the first and the last run on beyond the ends."""
-    (r, q1, q2), steps = noise.variances, np.diff(t)
+    r, q1, q2 = noise.variances
+    steps = np.diff(t)
     second = 2 * r / steps**2 - q1 / steps + q2 * steps / 3
     variance = terms(VARIANCE_TERMS, r, q1 - 2 * r / steps, second, -2 * q2 / 3, q2 / (3 * steps))
     between = Pieces(t[:-1], t[:-1], terms(VALUE_TERMS, z[:-1], np.diff(z) / steps), variance)
@@ -60,10 +65,8 @@ def blockwise(t: Floats, z: Floats, noise: ClockNoise, window_s: float, degree: 
         size = max(count, least)
         first = np.clip(first - (size - count) // 2, 0, len(t) - size)
         pieces = fit(t[first : first + size], z[first : first + size], degree, noise.variances)
-        low, high = (
-            np.searchsorted(pieces.start, starts[n], "right") - 1,
-            np.searchsorted(pieces.start, starts[n + 1]),
-        )
+        low = np.searchsorted(pieces.start, starts[n], "right") - 1
+        high = np.searchsorted(pieces.start, starts[n + 1])
         parts.append(pieces.take(np.arange(low, high)))
         parts[-1].start[0] = starts[n]
     return Pieces.join(parts)

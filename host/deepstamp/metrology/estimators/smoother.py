@@ -53,12 +53,12 @@ def smooth(t: Floats, z: Floats, noise: ClockNoise) -> tuple[Pieces, Floats]:
     for step, pull, weight, gain_x, gain_y in np.array(columns).T[::-1].tolist():
         rest = 1 - gain_x
         a = pull + rest * a - gain_y * b
-        aa, ab = (
-            weight + rest * rest * aa - 2 * rest * gain_y * ab + gain_y * gain_y * bb,
-            rest * ab - gain_y * bb,
-        )
+        aa = weight + rest * rest * aa - 2 * rest * gain_y * ab + gain_y * gain_y * bb
+        ab = rest * ab - gain_y * bb
         rows.append((a, b, aa, ab, bb))
-        b, ab, bb = b + step * a, ab + step * aa, bb + step * (2 * ab + step * aa)
+        bb += step * (2 * ab + step * aa)
+        ab += step * aa
+        b += step * a
     later = State(*np.array(rows[::-1]).T[:, :, None])
 
     # The covariance of the phase at any time in an interval with the state at its end.

@@ -55,7 +55,8 @@ def reject_outliers(t: Floats, y: Floats, period: float) -> tuple[Mask, Floats]:
 
     The curve starts afresh after a step or a gap of half a period. It is NaN where too few points remain.
     """
-    keep, smooth = np.ones(len(t), bool), np.full(len(t), np.nan)
+    keep = np.ones(len(t), bool)
+    smooth = np.full(len(t), np.nan)
     cuts = np.union1d(lasting_steps(t, y), np.flatnonzero(np.diff(t) > period / 2) + 1)
     for start, stop in pairwise([0, *cuts, len(t)]):
         run = slice(start, stop)

@@ -15,12 +15,15 @@ _MOST_WINDOWS = 10
 
 
 def scan_windows(model: ClockModel) -> dict[str, Floats]:
-    """For windows that double: `window_s`, `prediction_ns` and `expected_ns`, the rms of `sigma_ns`.
+    """Tries windows that double in length, and gives `window_s`, `prediction_ns` and `expected_ns` for each.
 
-    `prediction_ns` is the rms miss at unseen points, their own noise included. The residuals of a fit's
-    own points would always favour the shortest window.
+    `expected_ns` is the rms of the estimate's own `sigma_ns`.
+
+    `prediction_ns` is the rms miss at unseen points, their own noise included. The residuals of a fit's own
+    points would always favour the shortest window.
     """
-    method, series = model.method, model.series.take(model.used)
+    method = model.method
+    series = model.series.take(model.used)
     if method.name not in DEGREES:
         raise InputError(f"--scan tries windows, so it needs --method offline or online, not {method.name}")
     if len(series) < 3 * WARM_UP:

@@ -43,7 +43,7 @@ _MJDS = range(44244, 99999)  # from the start of GPS time
 
 @dataclass(frozen=True)
 class Cggtts:
-    """One file. A missing elevation, DSG or MSIO is NaN; a track without REFSYS is left out.
+    """One CGGTTS file. A missing elevation, DSG or MSIO is NaN; a track without REFSYS is left out.
 
     The delays in `header` are already applied to the tracks.
     """
@@ -57,6 +57,7 @@ class Cggtts:
 
     @property
     def delays(self) -> dict[str, str]:
+        """The header's lines of delays, such as `INT DLY`, as text."""
         return {key: " ".join(value.split()) for key, value in self.header.items() if key.endswith(" DLY")}
 
     @property
@@ -67,21 +68,28 @@ class Cggtts:
 
 
 def is_cggtts(head: str) -> bool:
+    """Whether a file that begins with this text is CGGTTS."""
     return _FIRST_LINE.search(head) is not None
 
 
 def read_cggtts(path: Path | str) -> Cggtts:
-    """Tracks that fail their checksum are dropped and counted. A wrong header checksum only warns."""
+    """Reads a CGGTTS file.
+
+    Tracks that fail their checksum are dropped and counted. A wrong header checksum only warns.
+    """
     return parse_cggtts(read_text(Path(path), MAX_BYTES), Path(path))
 
 
 def parse_cggtts(text: str, path: Path) -> Cggtts:
-    """Several days joined into one text are read too, if they come from one laboratory."""
+    """Reads the text of a CGGTTS file, or of several days from one laboratory that were joined."""
     lines = text.rstrip("\x1a").split("\n")
     starts = [(n, match[1]) for n, line in enumerate(lines) if (match := _FIRST_LINE.match(line))]
     if not starts:
         raise InputError(f"{path}: not a CGGTTS file: no line reads CGGTTS ... VERSION = 01, 02 or 2E")
-    rows, damaged, warnings, headers = [], [], [], []
+    rows = []
+    damaged = []
+    warnings = []
+    headers = []
     for (start, version), (stop, _) in zip(starts, [*starts[1:], (len(lines), "")], strict=True):
         if version.upper() not in _VERSIONS:
             raise InputError(f"{path}, line {start + 1}: CGGTTS version {version} is not 01, 02 or 2E")
@@ -111,7 +119,14 @@ def parse_cggtts(text: str, path: Path) -> Cggtts:
         warnings.append(f"{path}: dropped {len(damaged)} damaged tracks, the first on line {damaged[0]}")
     if (empty := np.isnan(tracks["refsys_ns"])).any():
         warnings.append(f"{path}: dropped {empty.sum()} tracks that have no REFSYS")
-    return Cggtts(path, starts[0][1].upper(), headers[0], tracks[~empty], len(damaged), tuple(warnings))
+    return Cggtts(
+        path=path,
+        version=starts[0][1].upper(),
+        header=headers[0],
+        tracks=tracks[~empty],
+        damaged=len(damaged),
+        warnings=tuple(warnings),
+    )
 
 
 def _checksum(text: str) -> str:
@@ -136,8 +151,9 @@ def _check_header(lines: list[str], path: Path) -> list[str]:
 
 
 def _field(cells: dict[str, str], name: str) -> float:
-    """NaN for asterisks, and for nines that fill the field."""
-    text, width = cells.get(name, "*"), _WIDTHS[name]
+    """A track's field as a number. It is NaN for asterisks, and for nines that fill the field."""
+    text = cells.get(name, "*")
+    width = _WIDTHS[name]
     if "*" in text or (len(text) == width and not text[1:].strip("9") and text[0] in "+-9"):
         return math.nan
     if len(text) > width or not _NUMBER.fullmatch(text):
@@ -146,19 +162,25 @@ def _field(cells: dict[str, str], name: str) -> float:
 
 
 def _track(line: str, titles: list[str]) -> tuple[object, ...]:
+    """One row of `TRACK` from a line. A damaged line raises `ValueError`."""
     *words, rest = line.split(None, len(titles))
     if _checksum(line[: len(line) - len(rest)]) != rest[:2].upper():
         raise ValueError
     cells = dict(zip(titles, words, strict=True))
     mjd, hhmmss, length = (int(_field(cells, name)) for name in ("MJD", "STTIME", "TRKL"))
-    hours, minutes, seconds = hhmmss // 10000, hhmmss // 100 % 100, hhmmss % 100
-    satellite, code = _SATELLITE.fullmatch(cells["SAT"]), cells.get("FRC", "L1C")
+    hours = hhmmss // 10000
+    minutes = hhmmss // 100 % 100
+    seconds = hhmmss % 100
+    satellite = _SATELLITE.fullmatch(cells["SAT"])
+    code = cells.get("FRC", "L1C")
     on_the_clock = 0 <= hours < 24 and minutes < 60 and seconds < 60
     if not (satellite and on_the_clock and mjd in _MJDS and length > 0 and len(code) <= 3):
         raise ValueError
-    system, number = satellite[1] or "G", int(satellite[2])
+    system = satellite[1] or "G"
+    number = int(satellite[2])
     if not satellite[1] and number > 100:  # version 02 has no letters, and adds 100 for GLONASS
-        system, number = "R", number - 100
+        system = "R"
+        number -= 100
     return (
         (mjd - MJD_OF_1970) * 86400 + hours * 3600 + minutes * 60 + seconds,
         system,

@@ -23,7 +23,10 @@ _NO_RESULT = 1e30  # SCPI instruments give 9.91E37 for a measurement that failed
 
 
 def read_log(path: Path, unit: str | None = None) -> Readings:
-    """A TICC's log, a table with `interval_ns` or with two columns of tags, or bare numbers in `unit`."""
+    """Reads a log of time intervals.
+
+    It is a TICC's log, a table with `interval_ns` or with two columns of tags, or bare numbers in `unit`.
+    """
     if unit is not None and unit not in UNIT_NS:
         raise InputError(f"--unit is {unit}; choose from s, ms, us, ns, ps")
     if not is_pipe(path):
@@ -76,7 +79,7 @@ def _intervals(path: Path, names: set[str], column: str, unit_ns: Decimal) -> Re
 
 
 def _tags(path: Path, start: tuple[str, Decimal], stop: tuple[str, Decimal]) -> Readings:
-    """Tags are read with every digit, and become floats only as differences."""
+    """Intervals from columns of start and stop times, which become floats only once they are subtracted."""
     table = read_table(path, dict.fromkeys((start[0], stop[0]), Kind.DECIMAL))
     starts, stops = (table[column] * unit_ns for column, unit_ns in (start, stop))
     for (column, unit_ns), tags in ((start, starts), (stop, stops)):
@@ -95,7 +98,10 @@ def _tags(path: Path, start: tuple[str, Decimal], stop: tuple[str, Decimal]) -> 
 
 
 def _bare(path: Path, unit: str | None) -> Readings:
-    """One column, or two of which one is the time: a CNT-9x puts that last, and most loggers first."""
+    """Intervals from a log with no header.
+
+    It has one column, or two of which one is the time: a CNT-9x puts that last, and most loggers first.
+    """
     table = read_headerless(path, {"the first column": Kind.FLOAT_OR_NAN, "the second": Kind.FLOAT_OR_NAN})
     columns = [name for name in table if name != "line"]
     if len(columns) == 2:
@@ -107,12 +113,14 @@ def _bare(path: Path, unit: str | None) -> Readings:
         columns.remove(rising[0])
     ns = _scaled(table, columns[0], UNIT_NS[unit or "s"])
     slow = unit is None and np.isfinite(ns).any() and np.nanmedian(np.abs(ns)) > 10**6
-    warnings = (f"{path} names no unit, and was read as seconds; --unit gives another",) * bool(slow)
-    return Readings(str(path), ns, warnings=warnings)
+    if slow:
+        warning = f"{path} names no unit, and was read as seconds; --unit gives another"
+        return Readings(str(path), ns, warnings=(warning,))
+    return Readings(str(path), ns)
 
 
 def write_log(path: Path, readings: Readings) -> None:
-    """In the form that `deepstamp counter` writes."""
+    """Writes readings as CSV, in the form that `deepstamp counter` writes."""
     name = "phase_ns" if readings.one_input else "interval_ns"  # so that no calibration takes it for one
     columns = {"unix_ns": readings.unix_ns, name: readings.ns.round(4), "counter_s": readings.counter_s}
     write_table(path, {name: values for name, values in columns.items() if values is not None})

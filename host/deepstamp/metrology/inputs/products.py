@@ -10,7 +10,12 @@ from ...files import read_text
 from ..clocks import MAX_BYTES, files_in
 from . import rinex
 
-OBSERVATIONS, NAVIGATION, ORBITS, CLOCKS, ANTENNAS = "obs", "nav", "sp3", "clk", "atx"  # as extensions
+# The kinds of input, each named by the extension that RTKLIB expects.
+OBSERVATIONS = "obs"
+NAVIGATION = "nav"
+ORBITS = "sp3"
+CLOCKS = "clk"
+ANTENNAS = "atx"
 _KINDS = {
     OBSERVATIONS: r" *[0-9.]+ +O.*RINEX VERSION / TYPE",
     NAVIGATION: r" *[0-9.]+ +[NG].*RINEX VERSION / TYPE",
@@ -64,7 +69,8 @@ def _note_observations(inputs: Inputs, path: Path, text: str) -> None:
             f"{path}: the receiver's clock offset has been taken out (RCV CLOCK OFFS APPL), and that is "
             "what PPP measures; convert the observations again without that"
         )
-    inputs.station, inputs.antenna = station, rinex.header_field(text, "ANT # / TYPE")[20:40].strip()
+    inputs.station = station
+    inputs.antenna = rinex.header_field(text, "ANT # / TYPE")[20:40].strip()
     inputs.epochs += len(
         re.findall(r"^(?:> | )[0-9 ]{2,4}(?: [ 0-9]{2}){5}\.[0-9]{7}  [01]", text, re.MULTILINE)
     )
@@ -72,7 +78,8 @@ def _note_observations(inputs: Inputs, path: Path, text: str) -> None:
 
 def gather(observations: Sequence[Path], products: Sequence[Path], folder: Path) -> Inputs:
     """Unpacks the inputs into `folder`. Each is known by its content, and may be compressed."""
-    inputs, antennas = Inputs(), []
+    inputs = Inputs()
+    antennas = []
     for named, observed in ((observations, True), (products, False)):
         for path in files_in(named):
             text = read_text(path, MAX_BYTES).lstrip("\n")
@@ -91,7 +98,8 @@ def gather(observations: Sequence[Path], products: Sequence[Path], folder: Path)
                 inputs.spans[kind].append(_span(path, text, kind))
             if kind == CLOCKS:
                 inputs.scales.add(rinex.product_scale(text))
-            inputs.files[kind].append(name := f"{len(inputs.files[kind]):05}.{kind}")
+            name = f"{len(inputs.files[kind]):05}.{kind}"
+            inputs.files[kind].append(name)
             (folder / name).write_text(text, "ascii", "replace")
 
     for kind, missing in (
@@ -109,18 +117,19 @@ def gather(observations: Sequence[Path], products: Sequence[Path], folder: Path)
         )
     models = "\n".join(antennas)
     types = re.findall(r"^(.{20})(.{20}).{20}TYPE / SERIAL NO", models, re.MULTILINE)
-    lacking = {
-        "the GPS satellites": not any(re.fullmatch(r"G[0-9]{2} *", serial) for _, serial in types),
-        f"the antenna {inputs.antenna or '(unnamed)'}": not any(
-            name.split() in (inputs.antenna.split(), [*inputs.antenna.split()[:1], "NONE"])
-            for name, _ in types
-        ),
-    }
-    if absent := [what for what, lacks in lacking.items() if lacks]:
+    absent = []
+    if not any(re.fullmatch(r"G[0-9]{2} *", serial) for _, serial in types):
+        absent.append("the GPS satellites")
+    with_radome = inputs.antenna.split()
+    without_radome = [*with_radome[:1], "NONE"]
+    if not any(name.split() in (with_radome, without_radome) for name, _ in types):
+        absent.append(f"the antenna {inputs.antenna or '(unnamed)'}")
+    if absent:
         inputs.warnings.append(
             f"no antenna model for {' or '.join(absent)}: the clock can be several ns off; add an ANTEX file"
         )
     if antennas:
-        inputs.files[ANTENNAS].append(name := f"models.{ANTENNAS}")
+        name = f"models.{ANTENNAS}"
+        inputs.files[ANTENNAS].append(name)
         (folder / name).write_text(models, "ascii", "replace")
     return inputs

@@ -23,16 +23,18 @@ def first_line(text: str) -> str:
 
 
 def is_clock_file(text: str) -> bool:
+    """Whether a file that begins with this text is a RINEX clock file."""
     return re.match(r" *[0-9.]+ +C\w*.*RINEX VERSION / TYPE", first_line(text)) is not None
 
 
 def header_field(text: str, label: str) -> str:
-    """The text before the first header line's `label`, or nothing."""
+    """The data on the first header line that has this label, or an empty string if none has."""
     match = re.search(rf"^(.{{60,65}}){re.escape(label)} *$", text[: text.find(_END)], re.MULTILINE)
     return match[1] if match else ""
 
 
 def product_scale(text: str) -> str:
+    """The name of a clock file's time scale, which is its analysis centre's own."""
     return f"{PRODUCT_SCALE} {header_field(text, 'ANALYSIS CENTER')[:3]}".strip()
 
 
@@ -46,7 +48,7 @@ def epoch_ns(words: list[str]) -> int:
 
 
 def parse_clock(text: str, path: Path, name: str | None) -> ClockSeries:
-    """The station or satellite `name`, which may be left out if the file has one station."""
+    """The clock of the station or satellite `name`, which may be None if the file has one station."""
     lines = text.split("\n")
     end = next((n for n, line in enumerate(lines) if line.rstrip().endswith(_END)), None)
     if end is None:
@@ -56,11 +58,14 @@ def parse_clock(text: str, path: Path, name: str | None) -> ClockSeries:
     stations = sorted({word for word, (_, line) in zip(names, records, strict=True) if line[1] == "R"})
     wanted = {word for word in set(names) if name.upper() in (word, word[:4])} if name else set(stations)
     if len(wanted) != 1:
-        listed = ", ".join(stations[:8]) + ", ..." * (len(stations) > 8) or "no station"
+        listed = ", ".join(stations[:8]) or "no station"
+        if len(stations) > 8:
+            listed += ", ..."
         cause = f"has no single clock named {name}" if name else f"has {len(stations)} stations"
         raise InputError(f"{path} {cause}; name one with --station: it has {listed}")
 
-    times, values = [], []
+    times = []
+    values = []
     for (number, line), word in zip(records, names, strict=True):
         if word in wanted:
             try:
@@ -72,7 +77,8 @@ def parse_clock(text: str, path: Path, name: str | None) -> ClockSeries:
                 values.append([*numbers, math.nan][:2])
             except (ValueError, IndexError, OverflowError):
                 raise InputError(f"{path}, line {number}: this clock record is cut or damaged") from None
-    gps_ns, system = np.array(times, np.int64), header_field(text, "TIME SYSTEM ID").strip() or "GPS"
+    gps_ns = np.array(times, np.int64)
+    system = header_field(text, "TIME SYSTEM ID").strip() or "GPS"
     if system == "UTC":
         gps_ns = gps_from_unix_s(gps_ns // NS + GPS_ZERO_UNIX_S) + gps_ns % NS
     elif system in _BEHIND_GPS_S:

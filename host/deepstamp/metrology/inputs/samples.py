@@ -27,7 +27,8 @@ UNITS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9, "ps": 1e-12}
 TIME_UNITS = {"d": 86400.0, **UNITS}
 _RECORD = re.compile(r"#@[0-9A] [-0-9]{7} [0-9]{10} ")
 _OFF_GRID = 0.25  # of a step
-_SCHEDULE_S, _LONG_STEP_S = 960.0, 1680.0
+_SCHEDULE_S = 960.0
+_LONG_STEP_S = 1680.0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -68,7 +69,10 @@ def read_samples(
     slave: str | None = None,
     use_bias: bool = True,
 ) -> Samples:
-    """The kind of file is known by its content. Only bare readings need `layout.data`."""
+    """Reads a clock's phase from files of any kind, which is known by their content.
+
+    Only bare readings need `layout.data`.
+    """
     named = listed(paths)
     if len(named) == 1 and is_pipe(named[0]):  # it is read more than once
         with temporary_copy(read_chunks(named[0]), "the piped input") as copy:
@@ -101,10 +105,14 @@ def _kind(path: Path) -> str:
 
 
 def from_series(series: ClockSeries) -> Samples:
-    """On the grid of its usual step. The CGGTTS schedule's long step counts as two, with a hole."""
+    """A clock series on the grid of its usual step.
+
+    The CGGTTS schedule's long step counts as two steps, with a hole between.
+    """
     if len(series) < 4:
         raise InputError(f"{series.name} has {len(series)} epochs; that is too few for a deviation")
-    t, notes = series.seconds, list(series.warnings)
+    t = series.seconds
+    notes = list(series.warnings)
     if series.scheduled or (series.step_s == _SCHEDULE_S and (np.diff(t) % _SCHEDULE_S).any()):
         tau0_s = _SCHEDULE_S
         places = np.append(0, np.cumsum(np.maximum(np.round(np.diff(t) / tau0_s), 1))).astype(np.int64)
@@ -124,34 +132,40 @@ def _places(t: Floats, tau0_s: float, name: str, lines: Integers | None) -> Inte
     steps = np.diff(t) / tau0_s
     if (wrong := (np.abs(steps - np.round(steps)) > _OFF_GRID) | (steps < 0.5) | (steps > 1e12)).any():
         row = int(wrong.argmax())
-        raise InputError(
-            f"{name}, {f'epoch {row + 2}' if lines is None else f'line {lines[row + 1]}'}: it comes "
-            f"{t[row + 1] - t[row]:g} s after the one before; times must rise by whole steps of {tau0_s:g} s"
-            + "; if these are not the times, give --column and --time-column"
-            * (lines is not None)
+        place = f"epoch {row + 2}" if lines is None else f"line {lines[row + 1]}"
+        message = (
+            f"{name}, {place}: it comes {t[row + 1] - t[row]:g} s after the one before; "
+            f"times must rise by whole steps of {tau0_s:g} s"
         )
+        if lines is not None:
+            message += "; if these are not the times, give --column and --time-column"
+        raise InputError(message)
     return np.append(0, np.cumsum(np.round(steps))).astype(np.int64)
 
 
 def _table(path: Path, layout: Layout, kind: Kind) -> Table:
-    """`value`, `line` and perhaps `time`."""
+    """The columns `value`, `line` and perhaps `time` of a file of readings."""
     if layout.column:
         given = {"value": layout.column, "time": layout.time_column}
         roles = {role: names_in(name.replace('"', ""), "\x1f")[0] for role, name in given.items() if name}
         table = read_table(path, dict.fromkeys(roles.values(), kind))
     else:
-        first, second = "a time or a reading", "a reading"
+        first = "a time or a reading"
+        second = "a reading"
         try:
             table = read_headerless(path, {first: kind, second: kind})
         except InputError as error:
-            hint = "; name the readings with --column" * ("columns; expected" in str(error))
+            hint = "; name the readings with --column" if "columns; expected" in str(error) else ""
             raise InputError(f"{error}{hint}") from None
         roles = {"time": first, "value": second} if second in table else {"value": first}
     return {role: table[name] for role, name in roles.items()} | {"line": table["line"]}
 
 
 def _centred(path: Path, layout: Layout, values: Floats) -> Floats:
-    """Less the first reading. Where a float cannot hold the noise beside the value, from the text itself."""
+    """The readings less the first one.
+
+    Where a float cannot hold the noise beside the value, they are subtracted as decimal text.
+    """
     known = ~np.isnan(values)
     first = values[known][0]
     if np.diff(values[known]).std() > 1e5 * np.spacing(abs(first)):
@@ -189,7 +203,8 @@ def _timed(path: Path, layout: Layout, table: Table) -> tuple[Integers, float]:
 def _from_readings(path: Path, layout: Layout) -> Samples:
     if not layout.data:
         raise InputError(f"{path} does not say what it holds; give --data phase or --data frequency")
-    table, notes = _table(path, layout, Kind.FLOAT_OR_NAN), []
+    table = _table(path, layout, Kind.FLOAT_OR_NAN)
+    notes = []
     readings = table["value"][~np.isnan(table["value"])]
     if len(readings) < 3:
         raise InputError(f"{path} has {len(readings)} readings; that is too few for a deviation")
@@ -197,7 +212,8 @@ def _from_readings(path: Path, layout: Layout) -> Samples:
         raise InputError(
             f"{path}, line {table['line'][huge][0]}: a counter's mark for no result; write nan there"
         )
-    values, tau0_s = _centred(path, layout, table["value"]), layout.tau0_s or 1.0
+    values = _centred(path, layout, table["value"])
+    tau0_s = layout.tau0_s or 1.0
     if "time" in table:
         places, tau0_s = _timed(path, layout, table)
         values = on_grid(places, values, str(path))

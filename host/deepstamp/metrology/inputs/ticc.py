@@ -29,19 +29,29 @@ def _ns_and_ps(seconds: Iterable[Decimal]) -> tuple[Integers, Integers]:
 
 
 def _runs(ns: Integers, is_stop: Iterable[bool]) -> Integers:
-    """A new run begins where an input's time goes back: the TICC was reset, or its seconds wrapped."""
-    runs, run, latest = [], 0, dict[bool, int]()
+    """The number of each pulse's run, counted from 0.
+
+    A new run begins where an input's time goes back: the TICC was reset, or its seconds wrapped.
+    """
+    runs = []
+    run = 0
+    latest = dict[bool, int]()
     for time, side in zip(ns.tolist(), is_stop, strict=True):
         if time < latest.get(side, time):
-            run, latest = run + 1, {}
+            run += 1
+            latest = {}
         latest[side] = time
         runs.append(run)
     return np.array(runs, np.int64)
 
 
 def read_ticc(path: Path, lines: Iterable[tuple[int, str]]) -> Readings:
-    """B minus A. Timestamps are paired by label and nearest time, never by their order in the file."""
-    rows, garbled = [], []
+    """The intervals in a TICC's log, as input B minus input A.
+
+    Timestamps are paired by label and nearest time, never by their order in the file.
+    """
+    rows = []
+    garbled = []
     for number, line in lines:
         if match := LINE.fullmatch(line):
             rows.append((match[1], match[2], number))
@@ -54,7 +64,8 @@ def read_ticc(path: Path, lines: Iterable[tuple[int, str]]) -> Readings:
     warnings = [f"{path}: skipped {len(garbled)} damaged lines, the first {garbled[0]}"] if garbled else []
     labels = sorted({label for _, label, _ in rows})
     if labels == ["chA", "chB", "chC"]:
-        rows, labels = [row for row in rows if row[1] != "chC"], labels[:2]
+        rows = [row for row in rows if row[1] != "chC"]
+        labels = labels[:2]
     if len(labels) > 2 or (len(labels) == 2 and labels[0].startswith("TI")):
         raise InputError(f"{path} mixes {', '.join(labels)}; give the log of one mode and one TICC")
     numbers = [number for _, _, number in rows]
@@ -72,7 +83,8 @@ def read_ticc(path: Path, lines: Iterable[tuple[int, str]]) -> Readings:
     if runs[-1]:
         warnings.append(f"{path}: its seconds start again {runs[-1]} times, so its readings have no times")
     if len(labels) == 1:
-        starts, values = np.arange(len(ns)), (ns - ns[0] + NS // 2) % NS - NS // 2 + ns[0] % NS + ps / 1000
+        starts = np.arange(len(ns))
+        values = (ns - ns[0] + NS // 2) % NS - NS // 2 + ns[0] % NS + ps / 1000
         if lost := _missing(ns[runs == 0]):
             warnings.append(f"{path}: {lost} pulses are missing")
     else:
@@ -85,19 +97,24 @@ def read_ticc(path: Path, lines: Iterable[tuple[int, str]]) -> Readings:
             warnings.append(f"{path}: took {labels[0]} as the start and {labels[1]} as the stop")
         values = ns[stops] - ns[starts] + (ps[stops] - ps[starts]) / 1000
     counter_s: Floats | None = None if runs[-1] else ns[starts] / NS
-    return Readings(str(path), values, None, counter_s, one_input=len(labels) == 1, warnings=tuple(warnings))
+    return Readings(
+        str(path), values, counter_s=counter_s, one_input=len(labels) == 1, warnings=tuple(warnings)
+    )
 
 
 def _missing(ns: Integers) -> int:
+    """How many pulses are missing from these times of a steady train."""
     steps = np.diff(ns)
     usual = np.median(steps) if len(steps) else 0
     return int(np.maximum(np.rint(steps / usual) - 1, 0).sum()) if usual else 0
 
 
 def _pairs(ns: Integers, is_stop: np.ndarray, runs: Integers) -> tuple[Integers, Integers]:
-    starts, stops = [], []
+    starts = []
+    stops = []
     for run in np.split(np.arange(len(ns)), np.flatnonzero(np.diff(runs)) + 1):
-        a, b = run[~is_stop[run]], run[is_stop[run]]
+        a = run[~is_stop[run]]
+        b = run[is_stop[run]]
         in_a, in_b = pair_nearest(ns[a], ns[b])
         starts.append(a[in_a])
         stops.append(b[in_b])

@@ -50,6 +50,7 @@ class Station:
 
     @classmethod
     def of(cls, files: Sequence[Cggtts], name: str) -> "Station":
+        """Joins one receiver's files. A track that two of them repeat is kept once."""
         warnings = [text for file in files for text in file.warnings]
         first = files[0]
         systems: dict[str, Cggtts] = {}
@@ -59,7 +60,8 @@ class Station:
                     f"{first.path} and {file.path} come from different laboratories; "
                     "give each receiver its own folder or list of files"
                 )
-            before = systems.get(key := "".join(np.unique(file.tracks["system"])), file)
+            key = "".join(np.unique(file.tracks["system"]))
+            before = systems.get(key, file)
             if (before.delays, before.header.get("REF")) != (file.delays, file.header.get("REF")):
                 warnings.append(f"the delays or the reference clock change from {before.path} to {file.path}")
             systems[key] = file
@@ -78,7 +80,7 @@ class Station:
         return cls(name, np.delete(tracks, again), applied, tuple(warnings))
 
     def signals(self, selection: Selection = ANY_TRACK) -> list[Signal]:
-        """Those that `selection` allows, best first."""
+        """The constellations and codes present that `selection` allows, best first."""
         present: list[Signal] = sorted(set(self.tracks[["system", "code"]].tolist()))
         allowed = [
             (system, code)
@@ -88,10 +90,12 @@ class Station:
         if not allowed:
             wanted = " ".join(filter(None, (selection.constellation, selection.code)))
             raise InputError(f"{self.name} has no tracks of {wanted}; it has {describe(present)}")
-        systems, codes = [*SYSTEMS, *(s for s, _ in present)], [*_PREFERRED, *(c for _, c in present)]
+        systems = [*SYSTEMS, *(s for s, _ in present)]
+        codes = [*_PREFERRED, *(c for _, c in present)]
         return sorted(allowed, key=lambda signal: (systems.index(signal[0]), codes.index(signal[1])))
 
     def select(self, signal: Signal, selection: Selection) -> Tracks:
+        """The tracks of one signal that pass the selection's limits."""
         tracks: Tracks = self.tracks[
             (self.tracks["system"] == signal[0]) & (self.tracks["code"] == signal[1])
         ]
@@ -131,4 +135,5 @@ class Station:
 
 
 def describe(signals: Sequence[Signal]) -> str:
+    """Signals as text, such as `G L3P, E L3E`."""
     return ", ".join(f"{system} {code}" for system, code in signals)

@@ -47,7 +47,8 @@ def trigger_events(
     if readings.counter_s is not None and timed.any():
         doubtful[timed] |= _slipped((readings.counter_s + readings.ns / NS)[timed], pulse_ns[timed] // NS)
 
-    events, leaps = np.zeros(len(timed), EVENT), leap_table()
+    events = np.zeros(len(timed), EVENT)
+    leaps = leap_table()
     events["channel"] = channel
     ps = -np.rint(np.where(timed, readings.ns, 0) * 1000).astype(np.int64)
     added_ps, uncalibrated = delays.at(leaps.to_unix(pulse_ns + ps // 1000)[0], events["channel"])

@@ -1,13 +1,18 @@
 """Finds whole records in a stream of bytes, wherever it was cut and whatever lies between them."""
 
+from typing import NamedTuple
+
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
 from ..formats import records
 from ..formats.records import SIZE, Column
+from ..state import Resumable
+from ..stats.arrays import Integers, Mask
+from .columns import windows
 
-Rows = NDArray[np.uint8]
+Lines = NDArray[np.uint8]  # one record a row, each ending in a line feed however it ended in the stream
+Rows = Lines
 
 _TEMPLATE = np.frombuffer(records.TEMPLATE, np.uint8)
 _RANGE = np.where(_TEMPLATE == ord("0"), 9, 0).astype(np.uint8)  # how far above the template a byte may be
@@ -24,6 +29,99 @@ _KINDS, _SIGNS, _ENDS = _one_of(b"0123456789" + records.MONITOR), _one_of(b"0123
 _NOT_BANNER = _one_of(bytes([0, ord("@"), *range(128, 256)]))
 _TILE = 4096  # records checked at once, so that they stay in the processor's cache
 _TEMPLATES, _RANGES = np.tile(_TEMPLATE, _TILE), np.tile(np.append(_RANGE[:-1], np.uint8(0)), _TILE)
+
+
+class Records(NamedTuple):
+    """Whole records, in order, and where each lay."""
+
+    lines: Lines
+    ends: Integers  # bytes of the stream up to the end of each
+    stray_bytes: Integers  # the stream's total before each
+    after_remains: Mask  # it follows what may be left of a record, unlike a banner
+
+    def part(self, start: int, stop: int | None = None) -> "Records":
+        """The records from number `start` up to `stop`."""
+        return Records(*(column[start:stop] for column in self))  # type: ignore[arg-type]
+
+
+NO_RECORDS = Records(
+    np.empty((0, SIZE), np.uint8), np.empty(0, np.int64), np.empty(0, np.int64), np.empty(0, bool)
+)
+
+
+class RecordScanner(Resumable):
+    """`stray_bytes` counts what is neither in a record nor white space, and `nul_bytes` the NULs in that."""
+
+    STATE = ("stray_bytes", "nul_bytes", "_remains", "_rest", "_offset")
+
+    def __init__(self) -> None:
+        self.stray_bytes = 0
+        self.nul_bytes = 0
+        self._remains = False  # of a record, since the last whole one
+        self._rest = b""  # too few bytes to judge
+        self._offset = 0  # of the stream, at their end
+
+    def feed(self, data: bytes, offset: int | None = None) -> Records:
+        """The records that `data` completes. If other bytes came between, `offset` says where it ends."""
+        self._offset = self._offset + len(data) if offset is None else offset
+        data = self._rest + data
+        if len(data) < SIZE:
+            self._rest = data
+            return NO_RECORDS
+        lines = None if self._remains else _aligned(data)
+        if lines is None:
+            return self._search(data)
+        self._rest = data[lines.size :]
+        origin = self._offset - len(data)
+        return Records(
+            lines=lines,
+            ends=np.arange(origin + SIZE, origin + lines.size + 1, SIZE),
+            stray_bytes=np.full(len(lines), self.stray_bytes),
+            after_remains=np.zeros(len(lines), bool),
+        )
+
+    def finish(self) -> Records:
+        """The last record, if all that it lacks is its line feed. Feeding may go on."""
+        if not self._rest:
+            return NO_RECORDS
+        offset = self._offset
+        found = self.feed(b"\n" * SIZE)
+        self._rest = b""
+        self._offset = offset
+        return found._replace(ends=np.minimum(found.ends, offset))
+
+    def drop(self) -> None:
+        """Says that what is held will never be completed."""
+        self.stray_bytes += len(self._rest.translate(None, _BLANKS))
+        self.nul_bytes += self._rest.count(0)
+        self._rest = b""
+        self._remains = False
+
+    def _search(self, data: bytes) -> Records:
+        """Tries every place where a record could begin."""
+        places = windows(data, SIZE)
+        starts = np.flatnonzero(places[:, 0] == _TEMPLATE[0])
+        lines = places[starts]
+        good = ((lines - _TEMPLATE) <= _RANGE).all(axis=1)
+        good &= _KINDS[lines[:, records.KIND.start]] & _SIGNS[lines[:, records.BIAS.start]]
+        good &= _ENDS[lines[:, -1]]
+        if not good.all():
+            lines, starts = lines[good], starts[good]
+        lines[:, -1] = _TEMPLATE[-1]
+
+        used = max(len(places), int(starts[-1]) + SIZE if len(starts) else 0)
+        stray_before = np.full(len(lines), self.stray_bytes)
+        after_remains = np.zeros(len(lines) + 1, bool)  # the last is for the next record to come
+        after_remains[0] = self._remains
+        if stray := len(data[:used].translate(None, _BLANKS)) - _INK * len(lines):
+            blanks = np.flatnonzero(_ENDS[np.frombuffer(data, np.uint8)])
+            stray_before += starts - np.searchsorted(blanks, starts) - _INK * np.arange(len(lines))
+            after_remains[_remains(data, used, starts)] = True
+            self.stray_bytes += stray
+            self.nul_bytes += data.count(0, 0, used)
+        self._remains = bool(after_remains[-1])
+        self._rest = data[used:]
+        return Records(lines, starts + (self._offset - len(data) + SIZE), stray_before, after_remains[:-1])
 
 
 class Scanner:
@@ -48,16 +146,16 @@ class Scanner:
             self.records += len(rows)
             self._rest = data[rows.size :]
             return rows
-        windows = sliding_window_view(np.frombuffer(data, np.uint8), SIZE)
-        starts = np.flatnonzero(windows[:, 0] == _TEMPLATE[0])
-        rows = windows[starts]
+        places_ = windows(data, SIZE)
+        starts = np.flatnonzero(places_[:, 0] == _TEMPLATE[0])
+        rows = places_[starts]
         good = ((rows - _TEMPLATE) <= _RANGE).all(axis=1)
         good &= _KINDS[rows[:, records.KIND.start]] & _SIGNS[rows[:, records.BIAS.start]] & _ENDS[rows[:, -1]]
         if not good.all():
             rows, starts = rows[good], starts[good]
         rows[:, -1] = _TEMPLATE[-1]
 
-        used = max(len(windows), starts[-1] + SIZE if len(starts) else 0)
+        used = max(len(places_), starts[-1] + SIZE if len(starts) else 0)
         stray = used != rows.size and len(data[:used].translate(None, _BLANKS)) - _INK * len(rows)
         places = _remains(data, used, starts) if stray else []
         places += [0] * self._remains

@@ -11,13 +11,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..formats.records import CHANNELS
+from ..formats.records import CHANNELS, CORE_HZ
 from ..formats.settings import FORMATS, SETTINGS, Settings
 from ..formats.status import COUNTERS
 from ..stats.arrays import Rows
 
 NO_PULSE = -1  # in `pulse`: instants are the counter's own, and not counted from a start edge
 UNSTATED = -1  # in `setup`: format `paper` does not say
+
+CYCLE_PS = 10**12 // CORE_HZ
 
 
 class Integrity(IntEnum):
@@ -57,9 +59,9 @@ PULSE = np.dtype(
         ("label", np.int64),  # the same on the Master's own scale, for the raw column `coarse`
         ("count", np.int64),  # records: cycles from the mark to the interval's end; 0 if it has none
         ("offset", np.int64),  # bytes of the stream up to the end of the packet's frame, or of the interval
+        ("bias_ps", np.int64),  # measured if `has_bias`; otherwise predicted, or 0 if none is shown
         ("fine_ps", np.int32),
         ("edge_sigma_ps", np.int32),  # the rms of the instant's rounding, which is uniform
-        ("bias_ps", np.int32),  # measured if `has_bias`; otherwise predicted, or 0 if none is shown
         ("period", np.int8),  # in units of Coarse Time
         ("setup", np.int8),  # a `link.Setup`
         ("scale", np.int8),  # a `link.Scale`
@@ -94,7 +96,7 @@ EDGE = np.dtype(
 _PACKET_COLUMNS = [
     ("label", np.int64),  # on the Master's own scale, past any wrap; records show it only after an event
     ("bias_label", np.int64),  # the label of the pulse that `bias_ps` was measured for; 0 if there is none
-    ("bias_ps", np.int32),
+    ("bias_ps", np.int64),
     ("state", np.int8),  # a `link.State`
     ("period", np.int8),  # in units of Coarse Time; format `paper` shows it only by its counts
     ("setup", np.int8),  # a `link.Setup`, or UNSTATED
@@ -109,10 +111,7 @@ REPORT = np.dtype(
     [
         ("run", np.int64),
         ("pulse", np.int64),  # records: the interval's last `pulses` row; NO_PULSE if it has none
-        (
-            "cycle",
-            np.int64,
-        ),  # a status's own, a packet's start edge's, or that of a record's mark plus `count`
+        ("cycle", np.int64),  # of a status, of a packet's start edge, or of an interval's end
         ("offset", np.int64),  # bytes of the stream up to the end of the record or frame
         ("count", np.int64),  # records: cycles from the mark to the interval's end, at most COUNT_MAX
         ("events", np.int64),

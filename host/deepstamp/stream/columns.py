@@ -1,0 +1,85 @@
+"""Array operations that the readers of records and of frames share."""
+
+import zlib
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..formats.layout import Layout
+from ..stats.arrays import Integers, Mask
+
+_WORD_BYTES = 8
+PADDING = bytes(2 * _WORD_BYTES)  # must follow the bytes that `Fields` reads, so that no word passes the end
+CRC_RESIDUE = 0x2144DF1C  # the CRC-32 of any bytes followed by their own
+
+
+class Fields:
+    """Reads some fields of a layout, each of at most 56 bits, from many places in a buffer at once."""
+
+    def __init__(self, layout: Layout, *names: str, at_byte: int = 0) -> None:
+        self._names = names
+        by_name = {field.name: field for field in layout.fields}
+        places = np.array([[8 * at_byte + first_bit(layout, name)] for name in names])
+        self._bytes, self._shifts = np.divmod(places, 8)
+        self._masks = np.array([[(1 << by_name[name].bits) - 1] for name in names])
+        self._signs = np.array([[by_name[name].signed << (by_name[name].bits - 1)] for name in names])
+        self._any_signed = bool(self._signs.any())
+
+    def matrix(self, data: bytes, starts: Integers) -> Integers:
+        """A row for each field, and a column for each of `starts`."""
+        words = np.ndarray(len(data) - _WORD_BYTES + 1, "<i8", data, 0, (1,))
+        values: Integers = words[starts + self._bytes]
+        values >>= self._shifts
+        values &= self._masks
+        if self._any_signed:
+            values ^= self._signs
+            values -= self._signs
+        return values
+
+    def read(self, data: bytes, starts: Integers) -> dict[str, Integers]:
+        """Each field's values, by its name."""
+        return dict(zip(self._names, self.matrix(data, starts), strict=True))
+
+
+def first_bit(layout: Layout, name: str) -> int:
+    """How many bits of the layout lie before this field."""
+    place = [field.name for field in layout.fields].index(name)
+    return sum(field.bits for field in layout.fields[:place])
+
+
+def windows(data: bytes, size: int) -> NDArray[np.uint8]:
+    """A view whose row n is the `size` bytes from byte n on."""
+    return np.ndarray((max(len(data) - size + 1, 0), size), np.uint8, data, 0, (1, 1))
+
+
+def cut(data: bytes, starts: Integers, ends: Integers) -> Iterator[bytes]:
+    """The bytes between each start and its end."""
+    return (data[start:end] for start, end in zip(starts.tolist(), ends.tolist(), strict=True))
+
+
+def crcs(data: bytes, starts: Integers, ends: Integers) -> Integers:
+    """The CRC-32 of the bytes between each start and its end."""
+    return np.fromiter(map(zlib.crc32, cut(data, starts, ends)), np.int64, len(starts))
+
+
+def previous(values: NDArray[Any], first: Any) -> NDArray[Any]:
+    """For each of `values`, the one before it. `first` stands before them all."""
+    shifted = np.empty_like(values)
+    shifted[1:] = values[:-1]
+    shifted[:1] = first
+    return shifted
+
+
+def latest(values: NDArray[Any], stated: Mask, first: Any) -> NDArray[Any]:
+    """For each of `values`, the latest one up to it that is `stated`; `first` where there is none."""
+    if stated.all():
+        return values
+    places = np.maximum.accumulate(np.where(stated, np.arange(len(values)), -1))
+    return np.where(places < 0, first, values[places])
+
+
+def highest(values: Integers, first: int) -> Integers:
+    """For each of `values`, the highest up to it, and at least `first`."""
+    return np.maximum.accumulate(np.maximum(values, first))

@@ -1,0 +1,294 @@
+"""Turns native frames, once they are in their sequence, into rows of the three tables."""
+
+from itertools import pairwise
+
+import numpy as np
+
+from ..events import Flag
+from ..formats import native
+from ..formats.layout import CRC_BYTES
+from ..formats.link import State
+from ..formats.native import Kind
+from ..formats.records import CHANNELS, CORE_HZ, SAMPLES_PER_CYCLE
+from ..state import Resumable
+from ..stats.arrays import Integers, Mask, Rows
+from .columns import Fields, cut, first_bit, previous
+from .frame_coverage import Coverage, Sent
+from .frame_marks import SAMPLE_PS, SAMPLE_SIGMA_PS, MarkQueue, read_packets, show_packets
+from .frame_scan import Headers
+from .frame_sequence import COUNTER, Ordered
+from .frame_status import StatusCounters, at_power_up, leaves_native
+from .output import Output
+from .tables import EDGE, NO_PULSE, REPORT, Position, Source
+
+_PACKET_DELAY = CORE_HZ // 10  # cycles from a start edge until its frame has left, at most
+_MOST_EVENTS = native.MAX_PAYLOAD_BYTES // native.WORD_BYTES  # in a frame
+_REMEMBERED_BOOTS = 1000
+_SAMPLE = Fields(native.START, "sample", at_byte=native.HEADER_BYTES)
+_PACKET_AT = native.HEADER_BYTES + first_bit(native.START, "packet") // 8
+
+
+class FrameRows(Resumable):
+    """A `patient` one holds each pulse until the next status has said whether the fibre was noisy."""
+
+    STATE = (
+        "_marks", "_counters", "_coverage", "_events", "_cycles", "_latest_tick", "_offset", "_boots",
+        "_after_records", "_restart_counted", "_reset", "_missing", "_in_transit",
+    )  # fmt: skip
+
+    def __init__(self, output: Output, patient: bool) -> None:
+        self._output = output
+        self._marks = MarkQueue(patient)
+        self._counters = StatusCounters(output.totals)
+        self._coverage = Coverage()
+        self._events = 0  # the count of events that the next frame should show
+        self._cycles: dict[str, int] = {}  # of the latest frame of each kind, since the reset
+        self._latest_tick = 0  # of this run's events
+        self._offset = 0  # at the end of the latest frame
+        self._boots: list[int] = []  # of the runs so far
+        self._after_records = False
+        self._restart_counted = False  # by those records
+        # For the next regular report:
+        self._reset = False
+        self._missing = 0
+        self._in_transit = 0
+
+    @property
+    def held(self) -> int:
+        """How many marks wait for their bias or their status."""
+        return self._marks.held
+
+    @property
+    def complete(self) -> Position:
+        """While a run of frames is going on, the place before which all its pulses have been given."""
+        return Position(self._output.run, NO_PULSE, self._marks.complete)
+
+    def after_records(self, restarted: bool) -> None:
+        """ASCII records came since the last frame. If they `restarted`, that has been counted."""
+        self._after_records = True
+        self._restart_counted = restarted
+
+    def add(self, frames: Ordered | None) -> None:
+        """Makes their rows. A reset, or a status that announces records, ends the run."""
+        if frames is None:
+            return
+        headers = frames.headers
+        counts = headers.event_counts()
+        expected = previous(headers.events + counts, self._events)
+        expected[frames.reset] = 0
+        in_transit = (headers.events - expected) % COUNTER
+        self._events = int(headers.events[-1] + counts[-1])
+        went_back = self._went_back(frames, in_transit)
+        unknown = frames.joins | went_back
+        missing = np.where(unknown, 0, frames.skipped)
+        in_transit[unknown] = 0
+
+        reset = frames.reset | went_back
+        statuses = (headers.kind == Kind.STATUS.value).nonzero()[0]
+        leaving = statuses[leaves_native(headers.part(statuses))] if len(statuses) else statuses
+        stops = set((leaving + 1).tolist())
+        for start, stop in pairwise(sorted({0, len(counts), *reset.nonzero()[0].tolist(), *stops})):
+            part = slice(start, stop)
+            begins = self._enter(headers, start, bool(reset[start]))
+            self._add_to_run(frames.part(part), counts[part], missing[part], in_transit[part], begins)
+            if stop in stops:
+                self.end_run()
+
+    def add_reply(self, reply: Headers, offset: int, in_sequence: bool) -> None:
+        """Reports a reply. `in_sequence` says that statuses are coming, or waiting, around it."""
+        report = self._new_report(Source.REPLY, offset)
+        for name in ("cycle", "board", "boot"):
+            report[name] = getattr(reply, name)
+        self._counters.add_reply(reply, report, in_sequence)
+
+    def flush(self) -> None:
+        """Stops waiting for biases, and for the packets that began before the latest event."""
+        horizon = max(self._latest_tick // SAMPLES_PER_CYCLE, self._marks.horizon) + 1
+        self._output.pulses.append(self._marks.flush(horizon))
+
+    def end_run(self) -> None:
+        """Gives the marks held. Frames that follow begin a new run."""
+        if self._output.in_run:
+            self.flush()
+            self._new_report(Source.END, self._offset)["settled"] = self._coverage.settled
+            self._output.in_run = False
+
+    def _new_report(self, source: Source, offset: int) -> Rows:
+        report = np.zeros(1, REPORT)
+        report["source"] = source
+        report["run"] = self._output.run
+        report["pulse"] = NO_PULSE
+        report["offset"] = offset
+        self._output.reports.append(report)
+        return report
+
+    def _went_back(self, frames: Ordered, in_transit: Integers) -> Mask:
+        """The frames whose counters went back, as at a reset, though their sequence did not."""
+        kinds, cycles = frames.headers.kind, frames.headers.cycle
+        afresh = frames.joins | frames.reset
+        too_many = ~frames.joins & (in_transit > (frames.skipped + 1) * _MOST_EVENTS)
+        # For each frame that is earlier than the last of its kind, the place of that one: -1 if not here.
+        earlier: dict[int, int] = {}
+        last_of_kind = {}
+        for kind in np.bincount(kinds).nonzero()[0].tolist():
+            places = (kinds == kind).nonzero()[0]
+            own = cycles[places]
+            before = previous(own, self._cycles.get(str(kind), -1))
+            wrong = own <= before if kind == Kind.PACKET else own < before
+            if wrong.any():
+                earlier.update(zip(places[wrong].tolist(), previous(places, -1)[wrong].tolist(), strict=True))
+            last_of_kind[str(kind)] = int(places[-1])
+
+        went_back = too_many.copy()
+        since = -1  # the place of the latest reset
+        for place in sorted({*earlier, *(afresh | too_many).nonzero()[0].tolist()}):
+            if afresh[place] or too_many[place]:
+                since = place
+            elif earlier[place] >= since:
+                went_back[place] = True
+                since = place
+        if since >= 0:
+            self._cycles = {}
+        self._cycles |= {kind: int(cycles[place]) for kind, place in last_of_kind.items() if place >= since}
+        return np.asarray(went_back)
+
+    def _enter(self, headers: Headers, place: int, reset: bool) -> bool:
+        """Prepares for the frames from `place` on, and returns whether they begin a run."""
+        output, boot = self._output, headers.boot.item(place)
+        if reset or self._after_records:
+            reset |= at_power_up(headers, place)
+            self.end_run()
+            if reset and not self._restart_counted:
+                output.totals.restarts += 1
+                self._reset = True
+            self._counters.interrupt(reset)
+            if reset and boot in self._boots:
+                self._counters.rejoin()
+            self._after_records = False
+            self._restart_counted = False
+        elif not self._boots:
+            self._reset = at_power_up(headers, place)
+        if output.in_run:
+            return False
+        output.runs += 1
+        output.in_run = True
+        self._boots = [*self._boots[1 - _REMEMBERED_BOOTS :], boot]
+        self._latest_tick = 0
+        self._marks.begin_run()
+        self._counters.begin_run()
+        self._coverage.begin_run()
+        return True
+
+    def _add_to_run(
+        self, frames: Ordered, counts: Integers, missing: Integers, in_transit: Integers, begins: bool
+    ) -> None:
+        """Each frame holds `counts` events. `missing` frames, with `in_transit` events, lie before it."""
+        output, headers = self._output, frames.headers
+        totals = output.totals
+        events = totals.events + counts.cumsum()
+        totals.events = int(events[-1])
+        after_hole = in_transit != 0
+        after_hole[0] |= begins
+        sent = self._coverage.add_frames(headers.cycle, self._add_edges(headers, counts), after_hole)
+
+        places = ((headers.kind == Kind.PACKET.value) | (headers.kind == Kind.STATUS.value)).nonzero()[0]
+        if len(places):
+            reports = output.new_reports(events[places], frames.stray_bytes[places])
+            reports["offset"] = frames.offset[places]
+            self._fill_reports(reports, headers.part(places), sent.before[places])
+        else:
+            reports = np.empty(0, REPORT)
+        if self._missing or self._in_transit or missing.any() or in_transit.any():
+            reports["missing_frames"], self._missing = _since_last(missing, places, self._missing)
+            reports["lost_in_transit"], self._in_transit = _since_last(in_transit, places, self._in_transit)
+            totals.missing_frames += int(missing.sum())
+            totals.lost_in_transit += int(in_transit.sum())
+            totals.lost += int(in_transit.sum())
+        if len(holes := after_hole.nonzero()[0]):
+            reports = np.insert(reports, places.searchsorted(holes), self._holes(frames, sent, holes))
+        output.reports.append(reports)
+        self._offset = int(frames.offset[-1])
+
+    def _add_edges(self, headers: Headers, counts: Integers) -> Integers:
+        """Adds the frames' events. Returns the cycle of each frame's last, or -1 if it has none."""
+        last_events = np.full(len(counts), -1)
+        places = counts.nonzero()[0]
+        if not len(places):
+            return last_events
+        payloads = cut(
+            headers.data, headers.start[places] + native.HEADER_BYTES, headers.end[places] - CRC_BYTES
+        )
+        words = np.frombuffer(b"".join(payloads), "<u4")
+        cycles = headers.cycle.repeat(counts) + native.EVENT.field("cycles", words)
+        last_events[places] = cycles[counts[places].cumsum() - 1]
+        samples, channels = native.EVENT.field("sample", words), native.EVENT.field("channel", words)
+        ticks = cycles * SAMPLES_PER_CYCLE + samples
+        flags = native.EVENT.field("after_loss", words) * Flag.AFTER_LOSS.value
+
+        impossible = (channels >= CHANNELS) | (samples >= SAMPLES_PER_CYCLE)
+        ordered = ticks
+        if impossible.any() or ticks[0] < self._latest_tick or (ticks[1:] < ticks[:-1]).any():
+            # No Slave sends events out of order. If one does, they are given no time.
+            ordered = np.maximum.accumulate(np.maximum(ticks, self._latest_tick))
+            flags[impossible | (ticks < ordered)] |= (Flag.DAMAGED | Flag.NO_TIME).value
+            cycles, samples = np.divmod(ordered, SAMPLES_PER_CYCLE)
+        self._latest_tick = int(ordered[-1])
+
+        shared = np.zeros(1, EDGE)
+        shared["run"] = self._output.run
+        shared["pulse"] = NO_PULSE
+        shared["sigma_ps"] = SAMPLE_SIGMA_PS
+        edges = shared.view(f"V{EDGE.itemsize}").repeat(len(words)).view(EDGE)
+        edges["cycle"] = cycles
+        edges["ticks"] = ticks
+        edges["fine_ps"] = samples * SAMPLE_PS
+        edges["channel"] = channels
+        if flags.any():
+            edges["flags"] = flags
+        self._output.edges.append(edges)
+        return last_events
+
+    def _fill_reports(self, reports: Rows, headers: Headers, sent_before: Integers) -> None:
+        """Completes the reports of packets and statuses, and adds the pulses that they make final."""
+        is_status = headers.kind == Kind.STATUS.value
+        reports["source"] = np.where(is_status, Source.STATUS.value, Source.PACKET.value)
+        reports["run"] = self._output.run
+        reports["pulse"] = NO_PULSE
+        reports["cycle"] = headers.cycle
+        reports["board"] = headers.board
+        reports["boot"] = headers.boot
+        reports["reset"][0] = self._reset
+        self._reset = False
+
+        lost = statuses = is_status.nonzero()[0]
+        if len(statuses):
+            lost = self._counters.add_statuses(headers.part(statuses), reports, statuses)
+        self._coverage.add_reports(reports, sent_before, is_status, lost)
+
+        places = (~is_status).nonzero()[0]
+        starts = headers.start[places]
+        packets = read_packets(headers.data, starts + _PACKET_AT)
+        show_packets(reports, places, packets)
+        reports["fine_ps"][places] = _SAMPLE.matrix(headers.data, starts)[0] * SAMPLE_PS
+        self._output.note_setups(packets["setup"][packets["state"] == State.MARK.value])
+        horizons = np.where(is_status, headers.cycle - _PACKET_DELAY, headers.cycle)
+        self._output.pulses.append(self._marks.add(reports, horizons, places, packets))
+
+    def _holes(self, frames: Ordered, sent: Sent, places: Integers) -> Rows:
+        """A report for the events that may be missing before each of the frames at `places`."""
+        holes = np.zeros(len(places), REPORT)
+        holes["source"] = Source.HOLE
+        holes["run"] = self._output.run
+        holes["pulse"] = NO_PULSE
+        holes["cycle"] = frames.headers.cycle[places]
+        holes["offset"] = frames.offset[places]
+        holes["dead_from"] = sent.hole_from[places]
+        holes["dead_until"] = sent.hole_until[places]
+        return holes
+
+
+def _since_last(counts: Integers, places: Integers, carried: int) -> tuple[Integers, int]:
+    """The sum of `counts` up to each of `places` from the one before, and the sum after the last."""
+    totals = carried + counts.cumsum()
+    sums = np.diff(totals[places], prepend=0)
+    return sums, int(totals[-1] - sums.sum())

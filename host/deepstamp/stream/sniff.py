@@ -1,0 +1,46 @@
+"""Says what kind of bytes these are, from the first of a file or of a port."""
+
+import re
+
+from .frame_scan import LARGEST_FRAME, FrameFinder
+from .master import MasterReader
+from .record_scan import RecordScanner
+
+_STEP = 16 * LARGEST_FRAME  # bytes looked at together, so that an early find costs little
+_HEAD_BYTES = 4096
+_LOOSE_RECORD = re.compile(rb'#@[\dA]"?[\s,;"]+[-+]?\d+[\s,;"]+\d+[\s,;"]+\d+\s')
+_WIDE_RECORD = b"#\0@"
+
+
+def has_frame(data: bytes) -> bool:
+    """Whether a whole native frame lies anywhere in `data`."""
+    finder = FrameFinder()
+    found = (finder.feed(data[start : start + _STEP]) for start in range(0, len(data), _STEP))
+    return any(len(each.starts) for each in found) or len(finder.finish().starts) > 0
+
+
+def has_record(data: bytes, ended: bool = True) -> bool:
+    """Whether a whole record lies anywhere in `data`. If the stream has `ended`, it needs no line end."""
+    scanner = RecordScanner()
+    found = (scanner.feed(data[start : start + _STEP]) for start in range(0, len(data), _STEP))
+    return any(len(each.lines) for each in found) or (ended and len(scanner.finish().lines) > 0)
+
+
+def is_slaves(data: bytes, ended: bool = True) -> bool:
+    """Whether `data` has a record or a frame. If the stream has `ended`, a record needs no line end."""
+    return has_record(data, ended) or has_frame(data)
+
+
+def is_masters(head: bytes) -> bool:
+    """Whether a stream that begins so is the Master's status."""
+    return len(MasterReader().feed(head[:_HEAD_BYTES])) > 0
+
+
+def has_wide_record(data: bytes) -> bool:
+    """Whether something in `data` begins like a record in UTF-16."""
+    return _WIDE_RECORD in data
+
+
+def has_rewritten_record(head: bytes) -> bool:
+    """Whether a file begins with the fields of records, whatever their widths and separators."""
+    return bool(_LOOSE_RECORD.search(head[:_HEAD_BYTES]))

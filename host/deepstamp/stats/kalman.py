@@ -2,6 +2,8 @@
 
 from typing import Any, NamedTuple
 
+_new = tuple.__new__  # half the cost of calling `State`, in loops that run once for each point
+
 
 class State(NamedTuple):
     """A clock's phase `x` and frequency `y`, with their variances `xx` and `yy` and covariance `xy`.
@@ -33,7 +35,7 @@ class State(NamedTuple):
         xx = xx + step * (2 * xy + white + step * (yy + walk * (step / 3)))
         xy = xy + step * (yy + walk * (step / 2))
         yy = yy + walk * step
-        return State(x, y, xx, xy, yy)
+        return _new(State, (x, y, xx, xy, yy))
 
     def given(self, phase: float, reading: Any) -> "State":
         """This state, corrected by a measurement of the phase at the same time."""
@@ -46,4 +48,4 @@ class State(NamedTuple):
         yy = yy - gain_y * xy
         xx = gain_x * reading
         xy = gain_y * reading
-        return State(x, y, xx, xy, yy)
+        return _new(State, (x, y, xx, xy, yy))

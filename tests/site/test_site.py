@@ -1,3 +1,4 @@
+import os
 from contextlib import suppress
 
 import pytest
@@ -9,7 +10,7 @@ from deepstamp.formats.records import Format
 from deepstamp.formats.settings import Settings
 from deepstamp.site.template import site_text
 
-from ..helpers import FIGURE_5, SAMPLES, Run, cli, decode, refused, rows, words
+from ..helpers import FIGURE_5, SAMPLES, Run, cli, decode, process, refused, rows, words
 
 RAW = SAMPLES / "paper.raw"
 FULL = """
@@ -229,3 +230,24 @@ def test_the_template_shows_both_keys_in_a_form_that_loads(tmp_path):
     site = load(tmp_path, text.replace("# board_id", "board_id").replace("# pulse_jitter", "pulse_jitter"))
     assert [slave.board_id for slave in site.slaves.values()] == [0, 1]
     assert site.pulse_jitter_ps == 5000
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ('[receiver]\nantenna_delay =\N{NO-BREAK SPACE}"5 ns"', "line 2.*no-break space"),
+        ("[receiver]\nantenna_delay = \u201c5 ns\u201d", "line 2.*curly quotation marks"),
+        ("[receiver]\nantenna_delay = 5 ns  # the \u201clong\u201d cable", "delays are quoted"),
+        ('version = "1"', "version is in quotes"),
+    ],
+)
+def test_text_that_only_looks_right_is_refused_with_its_cause(tmp_path, text, cause):
+    with pytest.raises(InputError, match=cause):
+        load(tmp_path, text)
+
+
+def test_a_name_that_the_terminal_cannot_show_is_escaped(tmp_path):
+    site = load(tmp_path, '[slaves.a.channels.2]\nname = "\N{GREEK SMALL LETTER MU} veto"\ndelay = "5 ns"')
+    result = process("budget", site.path, "--channel", 2, env=os.environ | {"PYTHONIOENCODING": "ascii"})
+    assert result.returncode == 0
+    assert rb"\u03bc veto" in result.stdout

@@ -6,6 +6,7 @@ Each module here without a leading underscore defines the command of its name: a
 
 import copy
 import functools
+import io
 import os
 import pkgutil
 import sys
@@ -90,4 +91,6 @@ def command_line(arguments: Sequence[str]) -> typer.Typer:
 
 
 def main() -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.encoding.lower() != "utf-8":
+        sys.stdout.reconfigure(errors="backslashreplace")  # users' names may have any letter
     command_line(sys.argv[1:])(prog_name="deepstamp")

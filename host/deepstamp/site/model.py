@@ -1,5 +1,6 @@
 """What site.toml says of the installation, of each Slave and of each channel."""
 
+import re
 import tomllib
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -33,6 +34,17 @@ MAX_BOARD_ID = 2**32 - 1  # the `board` field of a native frame
 _EDGES = ("rising", "falling")
 _SLAVE_SETTINGS = ("format", "or_channels", "or_holdoff")
 _CHANNEL_SETTINGS = ("enabled", "edge", "holdoff")
+
+
+def _toml_advice(text: str, error: Exception) -> str:
+    """What to mend in text that is not TOML. Text pasted from a document can look right and not be."""
+    if place := re.search(r"at line ([0-9]+)", str(error)):
+        line = text.split("\n")[int(place[1]) - 1].partition("#")[0]
+        if "\N{NO-BREAK SPACE}" in line:
+            return "that line has a no-break space; type its spaces again"
+        if re.search("[\u2018\u2019\u201c\u201d]", line):
+            return 'that line has curly quotation marks; use straight ones, as in "505 ns"'
+    return 'delays are quoted, as in "505 ns", and `deepstamp init` writes an example'
 
 
 def _parse_uncertainty(text: str, where: str) -> int:
@@ -110,12 +122,11 @@ class Site:
         try:
             document = tomllib.loads(text)
         except (ValueError, RecursionError) as error:
-            raise InputError(
-                f'{path} is not valid TOML: {error}; delays are quoted, as in "505 ns", and '
-                "`deepstamp init` writes an example"
-            ) from None
+            raise InputError(f"{path} is not valid TOML: {error}; {_toml_advice(text, error)}") from None
         if not document:
             raise InputError(f"{path} has no settings; `deepstamp init` writes an example")
+        if isinstance(document.get("version"), str):
+            raise InputError(f"{path}: version is in quotes; write version = {VERSION}")
         if document.get("version", VERSION) != VERSION:
             raise InputError(f"{path}: version is {document['version']!r}; this deepstamp reads {VERSION}")
         top = Section(document, f"{path}: ", ("version", "receiver", "master", "slaves", "chain", "utc"))

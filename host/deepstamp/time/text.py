@@ -20,6 +20,7 @@ _COMPACT_DATE_DIGITS = len("20270301")
 # Decimals 7 to 9 of the seconds, which `datetime` drops.
 _NANOSECONDS = re.compile(r"[.,][0-9]{6}([0-9]{1,3})[0-9]*(?:Z|[+-][0-9:]+)?$")
 _SPACE_BEFORE_ZONE = re.compile(r"\s+(?=(?:Z|[+-][0-9:]+)$)")
+_YEAR_FIRST_SLASHES = re.compile(r"^([0-9]{4})/([0-9]{2})/([0-9]{2})")  # as data loggers write
 _FORMS = "write it as in 2027-03-01 or 2027-03-01T12:00:00.5Z, or give the 19 digits of a unix_ns"
 
 
@@ -63,7 +64,8 @@ def _from_iso(text: str, where: str) -> int:
     refusal = InputError(f"{where} is {text[:40]!r}; {_FORMS}")
     if text.isdigit() and len(text) != _COMPACT_DATE_DIGITS:
         raise refusal  # Unix seconds or milliseconds, which could pass for a date and an hour
-    text = _SPACE_BEFORE_ZONE.sub("", text.upper())
+    text = _SPACE_BEFORE_ZONE.sub("", text.upper().replace(" UTC", "Z"))
+    text = _YEAR_FIRST_SLASHES.sub(r"\1-\2-\3", text)
     try:
         moment = datetime.fromisoformat(text)
     except ValueError:

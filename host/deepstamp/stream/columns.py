@@ -1,8 +1,8 @@
 """Array operations that the readers of records and of frames share."""
 
-import zlib
-from collections.abc import Iterator
+from functools import cache
 from typing import Any
+from zlib import crc32
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from ..formats.layout import Layout
 from ..stats.arrays import Integers, Mask
 
+_KEPT_BYTES = 16 << 20
 _WORD_BYTES = 8
 PADDING = bytes(2 * _WORD_BYTES)  # must follow the bytes that `Fields` reads, so that no word passes the end
 CRC_RESIDUE = 0x2144DF1C  # the CRC-32 of any bytes followed by their own
@@ -54,14 +55,20 @@ def windows(data: bytes, size: int) -> NDArray[np.uint8]:
     return np.ndarray((max(len(data) - size + 1, 0), size), np.uint8, data, 0, (1, 1))
 
 
-def cut(data: bytes, starts: Integers, ends: Integers) -> Iterator[bytes]:
-    """The bytes between each start and its end."""
-    return (data[start:end] for start, end in zip(starts.tolist(), ends.tolist(), strict=True))
-
-
 def crcs(data: bytes, starts: Integers, ends: Integers) -> Integers:
     """The CRC-32 of the bytes between each start and its end."""
-    return np.fromiter(map(zlib.crc32, cut(data, starts, ends)), np.int64, len(starts))
+    spans = zip(starts.tolist(), ends.tolist(), strict=True)
+    return np.array([crc32(data[start:end]) for start, end in spans], np.int64)
+
+
+@cache
+def keep_freed_memory() -> None:
+    """Makes the C library reuse the memory of large temporary arrays, which halves a reader's time.
+
+    Otherwise glibc gives it back to the system after each piece of the stream, and every page faults again.
+    It stops doing so for sizes up to that of the largest block freed so far. This block is never touched.
+    """
+    np.empty(_KEPT_BYTES, np.uint8)
 
 
 def previous(values: NDArray[Any], first: Any) -> NDArray[Any]:

@@ -6,13 +6,12 @@ import numpy as np
 
 from ..events import Flag
 from ..formats import native
-from ..formats.layout import CRC_BYTES
 from ..formats.link import State
 from ..formats.native import Kind
 from ..formats.records import CHANNELS, CORE_HZ, SAMPLES_PER_CYCLE
 from ..state import Resumable
 from ..stats.arrays import Integers, Mask, Rows
-from .columns import Fields, cut, first_bit, previous
+from .columns import Fields, first_bit, previous, windows
 from .frame_coverage import Coverage, Sent
 from .frame_marks import SAMPLE_PS, SAMPLE_SIGMA_PS, MarkQueue, read_packets, show_packets
 from .frame_scan import Headers
@@ -215,12 +214,13 @@ class FrameRows(Resumable):
         places = counts.nonzero()[0]
         if not len(places):
             return last_events
-        payloads = cut(
-            headers.data, headers.start[places] + native.HEADER_BYTES, headers.end[places] - CRC_BYTES
-        )
-        words = np.frombuffer(b"".join(payloads), "<u4")
-        cycles = headers.cycle.repeat(counts) + native.EVENT.field("cycles", words)
-        last_events[places] = cycles[counts[places].cumsum() - 1]
+        through = counts.cumsum()  # events up to the end of each frame
+        origins = headers.start + native.HEADER_BYTES - native.WORD_BYTES * (through - counts)
+        at = origins.repeat(counts) + np.arange(0, native.WORD_BYTES * through[-1], native.WORD_BYTES)
+        words = windows(headers.data, native.WORD_BYTES).view("<u4")[:, 0][at]
+        cycles = headers.cycle.repeat(counts)
+        cycles += native.EVENT.field("cycles", words)
+        last_events[places] = cycles[through[places] - 1]
         samples, channels = native.EVENT.field("sample", words), native.EVENT.field("channel", words)
         ticks = cycles * SAMPLES_PER_CYCLE + samples
         flags = native.EVENT.field("after_loss", words) * Flag.AFTER_LOSS.value

@@ -9,7 +9,7 @@ from ..events import Flag
 from ..formats import native
 from ..formats.records import Format
 from ..state import Resumable
-from .columns import previous
+from .columns import keep_freed_memory, previous
 from .frame_rows import FrameRows
 from .frame_scan import Found, FrameFinder, Headers
 from .frame_sequence import FrameSequence, Patience
@@ -40,6 +40,7 @@ class Reader(Resumable):
     )  # fmt: skip
 
     def __init__(self, wrapped: bool = False, patience: Patience = Patience.FILE) -> None:
+        keep_freed_memory()
         self._patience = patience
         self._output = Output()
         self._finder = FrameFinder()

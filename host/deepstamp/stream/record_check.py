@@ -103,7 +103,7 @@ class IntervalChecker(Resumable):
         intervals["count"] = counts
         intervals["closed"] = True
         intervals["paper"] = paper
-        intervals["lost"] = lost = np.where(paper, 0, numbers(monitors, records.LOST).clip(0))
+        intervals["lost"] = lost = np.where(paper, 0, np.maximum(numbers(monitors, records.LOST), 0))
         for name in ("state", "setup", "predicted", "link_errors", "drifting"):
             intervals[name] = STATUS_BITS.field(name, status)
         intervals["reset"] = (STATUS_BITS.field("boot", status) == 1) & (counts == COUNT_MAX)

@@ -4,11 +4,12 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ..events import Flag
 from ..formats import records
 from ..formats.link import State
-from ..formats.records import COUNT_MAX, SIZE, TICKS_PER_CYCLE
+from ..formats.records import CHANNELS, COUNT_MAX, SIZE, TICKS_PER_CYCLE
 from ..state import Resumable
 from ..stats.arrays import Integers, Mask, Rows
 from .columns import latest, previous
@@ -64,11 +65,13 @@ def _find_marks(lines: Lines, is_event: Mask, ticks: Integers) -> _Marks:
 
 def _impossible(is_event: Mask, counts: Integers) -> Integers:
     """The records whose count cannot follow the event before them, and events whose count is too high."""
-    ticks = np.where(is_event, counts, counts * TICKS_PER_CYCLE)
-    wrong = counts > COUNT_MAX
-    wrong[1:] |= ticks[1:] < ticks[:-1] - _DISORDER_TICKS
-    wrong &= previous(is_event, False) | (is_event & (counts > COUNT_MAX))
-    return wrong.nonzero()[0]
+    doubtful = counts > COUNT_MAX
+    doubtful[1:] |= counts[1:] < counts[:-1]
+    places = doubtful.nonzero()[0]
+    events, own = is_event[places], counts[places]
+    after_event = (places > 0) & is_event[places - 1]
+    early = np.where(events, own, own * TICKS_PER_CYCLE) < counts[places - 1] - _DISORDER_TICKS
+    return places[np.where(own > COUNT_MAX, events | after_event, after_event & early)]
 
 
 class RecordRows(Resumable):
@@ -176,7 +179,8 @@ class RecordRows(Resumable):
         self, intervals: Rows, lines: Lines, counts: Integers, ends: Integers, reports: Rows | None = None
     ) -> None:
         """Adds the pulses and edges of the intervals that `lines` make up, and completes their `reports`."""
-        is_event = lines[:, records.KIND.start] != _MONITOR
+        channels = lines[:, records.KIND.start] - ord("0")
+        is_event = channels < CHANNELS
         marks = _find_marks(lines, is_event, counts)
         self._find_contradictions(intervals, marks, is_event, counts)
         link_errors = intervals["link_errors"]
@@ -188,7 +192,7 @@ class RecordRows(Resumable):
         pulses["offset"] = ends[marks.interval]
         pulses["noisy"] = noisy[marks.interval]
         self._output.pulses.append(self._tie(pulses, marks, own))
-        self._output.edges.append(_edges(pulses, marks, own, lines, is_event, counts))
+        self._output.edges.append(_edges(pulses, marks, own, channels[is_event], counts[is_event]))
         self._output.totals.events += len(self._output.edges[-1])
         if reports is not None:
             last = np.append(marks.interval[1:] != marks.interval[:-1], True)
@@ -291,8 +295,8 @@ def _marks_reached(pulses: Rows) -> Rows:
     return reached
 
 
-def _edges(pulses: Rows, marks: _Marks, own: Rows, lines: Lines, is_event: Mask, counts: Integers) -> Rows:
-    """The events among `lines`. There is one of `pulses`, and of their `own` intervals, for each mark."""
+def _edges(pulses: Rows, marks: _Marks, own: Rows, channels: NDArray[np.uint8], ticks: Integers) -> Rows:
+    """The events' rows. There is one of `pulses`, and of their `own` intervals, for each mark."""
     labelled = pulses["label"] != 0
     flags = _FLAGS[own["integrity"]]
     flags[own["lost"] != 0] |= Flag.AFTER_LOSS.value
@@ -304,11 +308,11 @@ def _edges(pulses: Rows, marks: _Marks, own: Rows, lines: Lines, is_event: Mask,
     shared["flags"] = flags
 
     edges: Rows = shared.view(f"V{EDGE.itemsize}").repeat(marks.events).view(EDGE)
-    edges["channel"] = lines[:, records.KIND.start][is_event] - ord("0")
-    edges["ticks"] = ticks = counts[is_event]
+    edges["channel"] = channels
+    edges["ticks"] = ticks
     cycles = ticks // TICKS_PER_CYCLE
     edges["cycle"] += cycles
-    edges["fine_ps"] = (ticks - cycles * TICKS_PER_CYCLE) * _TICK_PS
+    edges["fine_ps"] = (ticks - cycles * TICKS_PER_CYCLE).astype(np.int16) * _TICK_PS
     if (saturated := ticks >= COUNT_MAX).any():
         edges["flags"][saturated & labelled.repeat(marks.events)] |= (Flag.NO_TIME | Flag.SATURATED).value
     return edges

@@ -44,13 +44,22 @@ class Labeller:
         self._step = link.coarse_step(fast)
         self._fixed = {"sync": link.SYNC, "version": link.VERSION, "fast": fast, "setup": int(assumed)}
         self._label: int | None = None
-        self._earliest, self._half_year, self._too_old = earliest, 0, 0
+        self._earliest = earliest
+        self._half_year = 0
+        self._too_old = 0
         self._coming: int | None = None
         self._late_epochs = late_epochs_to_lock(fast)
         self._lag: _Lag | None = None
-        self._proven = self._heard = self._relocking = False
-        self._streak = self._silence = self._predicted = self._pulse_scale = self._clock_scale = 0
-        self._now, self._before = _Epoch(), _Epoch()
+        self._proven = False  # the count has been trusted since it was last set
+        self._heard = False
+        self._relocking = False
+        self._streak = 0  # epochs that agreed
+        self._silence = 0  # epochs since the last that did
+        self._predicted = 0
+        self._pulse_scale = 0
+        self._clock_scale = 0
+        self._now = _Epoch()
+        self._before = _Epoch()
 
     def _bias(self, epoch: _Epoch) -> int | None:
         if not epoch.fix or epoch.spoilt:
@@ -125,6 +134,10 @@ class Labeller:
         self._coming = None
         self._lag = None
 
+    def _forget_count(self) -> None:
+        self._label = None
+        self._proven = False
+
     def hear(self, message: Message, prompt: bool) -> None:
         self._heard = True
         if message["has_setup"]:
@@ -142,9 +155,11 @@ class Labeller:
         if message["time_unset"] or message["no_fix"]:
             self._now.spoilt = self._before.spoilt = True
             if message["time_unset"]:
-                self._label, self._proven = None, False
+                self._forget_count()
         elif message["relock"]:
-            self._label, self._proven, self._streak, self._relocking = None, False, 0, True
+            self._forget_count()
+            self._streak = 0
+            self._relocking = True
         elif not message["has_label"] or label % self._step:
             pass
         elif behind and not (prompt and self._has_lasted(behind)):
@@ -160,7 +175,9 @@ class Labeller:
 
     def tick(self, missed: bool, restart: bool, marked: bool) -> dict[str, int]:
         """Ends an epoch, and returns the packet of the pulse that ends it."""
-        now, agreed, trusted = self._now, self._agreed(), self.trusted()
+        now = self._now
+        agreed = self._agreed()
+        trusted = self.trusted()
         if marked and trusted:
             state = State.MARK
         elif missed:
@@ -194,10 +211,15 @@ class Labeller:
         elif not self._coasting():
             self._streak = 0
         self._follow_lag()
-        self._before, self._now, self._heard = now, following, False
-        self._coming, self._relocking = None, False
+        self._before = now
+        self._now = following
+        self._heard = False
+        self._coming = None
+        self._relocking = False
         self._proven |= trusted
         self._silence = 0 if agreed else min(self._silence + 1, MISSES_TO_UNLOCK)
         if forget:
-            self._label, self._proven, self._streak, self._before = None, False, 0, _Epoch()
+            self._forget_count()
+            self._streak = 0
+            self._before = _Epoch()
         return packet

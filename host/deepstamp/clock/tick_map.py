@@ -2,6 +2,9 @@
 
 import numpy as np
 
+from ..stats.arrays import Floats, Integers, Rows
+from .track import CYCLE_NS
+
 # A piece holds from its position, (`run`, `pulse`, `cycle`, `fine_ps`), until the next piece of the same
 # `run` and `pulse`. At `elapsed` nominal ns after its start,
 #
@@ -27,3 +30,33 @@ PIECE = np.dtype(
     ],
     align=True,
 )
+
+
+def rounded(ns: Floats) -> Floats:
+    """To a hundredth of a picosecond. The last bits of a matrix product depend on how many rows it has,
+    and so on how the stream was cut; after this, nothing does."""
+    return np.asarray(np.rint(ns * 1e5) / 1e5)
+
+
+def rounded_slope(slope: Floats) -> Floats:
+    """Likewise, to a femtosecond in a second."""
+    return np.asarray(np.rint(slope * 1e15) / 1e15)
+
+
+def papers_slope(count_rate: Floats) -> Floats:
+    """The paper's formula divides a count by 1 + D, where D is how fast the Slave's clock is."""
+    return np.asarray(-count_rate / (1 + count_rate))
+
+
+def new_pieces(run: int, pulse: Integers | int, instant: Integers, marks: Rows, mark: Integers) -> Rows:
+    """Pieces with their positions, and with the raw columns of `marks[mark]`. Instants are in ns."""
+    pieces = np.zeros(len(instant), PIECE)
+    pieces["run"] = run
+    pieces["pulse"] = pulse
+    cycle = instant // CYCLE_NS
+    pieces["cycle"] = cycle
+    pieces["fine_ps"] = (instant - cycle * CYCLE_NS) * 1000
+    pieces["label"] = marks["label"][mark]
+    bias_ps = marks["bias_ps"][mark]
+    pieces["bias_ns"] = np.sign(bias_ps) * ((np.abs(bias_ps) + 500) // 1000)
+    return pieces

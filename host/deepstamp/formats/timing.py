@@ -12,6 +12,8 @@ REFERENCE_BITS = 100
 LINGER_BITS = 200
 STIRRING_BITS = 10
 
+MAX_RATE = 100e-6  # no working oscillator is further off
+
 AGREEMENTS_TO_LOCK = 3  # epochs in a row whose messages must match the pulses
 MISSES_TO_UNLOCK = 3  # pulses, or epochs of messages, in a row
 STALE_COARSE = 1024  # a message up to this far behind the count is late, not a new time

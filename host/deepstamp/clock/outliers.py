@@ -1,0 +1,156 @@
+"""Finds the start edges that are in line with their neighbours, and leaves the others out of the fit.
+
+Three pulses are in line if they bend by no more than their rounding, the site's noise and the bends around
+them allow. A pulse enters the fit if it is one of three in line. Smaller errors are the fit's to learn.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ..formats.timing import MAX_RATE
+from ..stats.arrays import Floats, Integers, Mask, Rows
+from ..time.scales import COARSE_NS, NS
+from .noise import SAWTOOTH_SIGMA_NS, Noise
+from .track import bound_ns, last_where
+
+_FURTHEST = 8  # periods between two pulses that can still be compared
+_FEW, _MANY = 7, 31  # bends whose median shows a noise that has just begun, and one that lasts
+LOOK_AHEAD = _FEW + 1  # periods, after which a pulse can be screened
+DECIDED = 2 * _FURTHEST + LOOK_AHEAD  # periods, after which nothing can still bring a pulse into the fit
+REMEMBERED = _MANY + 4  # usable pulses that screening needs before the first new one
+_SIGMAS = 4.0  # of the site's jitter and oscillator, that a bend may reach
+_MEDIANS = 9.0  # of the bends nearby, likewise: six standard deviations
+_PLAIN_FEW, _PLAIN_MANY = 1.5, 0.9  # a median up to this many stated standard deviations shows nothing new
+_EVEN = math.sqrt(6)  # the noise of three evenly spaced pulses' bend, in that of one pulse
+_SKIPS = ((3, 2), (3, 1))  # other pairs to compare with, as pulses back: each passes over one outlier
+
+
+class Start(NamedTuple):
+    """Three rows of the track that are in line with each other, but were not compared with earlier ones."""
+
+    rows: Integers
+    limit_ns: float
+
+
+class _Bends(NamedTuple):
+    size: Floats  # NaN if the three cannot be compared
+    gain: Floats  # its noise, in that of one pulse
+    limit: Floats  # by the site's noise
+    noisy: Mask
+
+
+class _Pulses:
+    """The columns that screening reads, for the usable pulses."""
+
+    def __init__(self, track: Rows, rows: Integers, noise: Noise) -> None:
+        self._noise = noise
+        self.instant = track["instant"][rows]
+        self.period_ns = track["period"][rows] * COARSE_NS
+        self._phase_ps = track["phase_ps"][rows]
+        self._noisy = track["noisy"][rows]
+        self._kind = self.period_ns + track["setup"][rows] + 8 * track["scale"][rows].astype(np.int64)
+        self.edge_sigma_ps = track["edge_sigma_ps"][rows]
+        self.sawtooth = track["sawtooth"][rows]
+        self._bound = bound_ns(self.edge_sigma_ps, self.sawtooth)
+
+    def bends(self, first: Integers | slice, middle: Integers | slice, last: Integers | slice) -> _Bends:
+        """How far the furthest of each three is from the line through the other two, in ns."""
+        before = (self.instant[middle] - self.instant[first]).astype(np.float64)
+        after = (self.instant[last] - self.instant[middle]).astype(np.float64)
+        rise = (self._phase_ps[middle] - self._phase_ps[first]) / 1000
+        next_rise = (self._phase_ps[last] - self._phase_ps[middle]) / 1000
+        shorter = np.maximum(np.minimum(before, after), 1)
+        longer = np.maximum(before, after)
+        of_first = after / shorter
+        of_last = before / shorter
+        of_middle = of_first + of_last
+        size = np.abs(next_rise * of_last - rise * of_first)
+        size[np.abs(rise) > MAX_RATE * before + 2 * self._bound[middle]] = np.inf
+        alike = (self._kind[first] == self._kind[last]) & (self._kind[middle] == self._kind[last])
+        size[~alike | (longer > (_FURTHEST + 0.5) * self.period_ns[last])] = np.nan
+
+        gain = np.sqrt(of_first**2 + of_middle**2 + of_last**2)
+        rounding = (
+            of_first * self._bound[first] + of_middle * self._bound[middle] + of_last * self._bound[last]
+        )
+        wander = self._noise.level * (before + after) / NS
+        noisy = self._noisy[first] | self._noisy[middle] | self._noisy[last]
+        if noisy.any():  # no allowance for uneven spacing, which would let an edge be moved further
+            gain[noisy] = _EVEN
+            rounding = np.where(noisy, rounding * 2 / np.maximum(of_middle, 2), rounding)
+        return _Bends(size, gain, rounding + _SIGMAS * (self._noise.jitter_ns * gain + wander), noisy)
+
+    def learnt_limits(self, history: Floats, at: Integers, causal: bool) -> Floats:
+        """What the bends around each of these pulses add to its limit, for a gain of 1."""
+        variance = (self.edge_sigma_ps[at] / 1000) ** 2 + self.sawtooth[at] * SAWTOOTH_SIGMA_NS**2
+        variance += self._noise.jitter_ns**2
+        padded = np.concatenate([np.zeros(_MANY), np.nan_to_num(history, posinf=0), np.zeros(_FEW)])
+        around = padded[at[:, None] + np.arange(_MANY + 1 + _FEW)]
+        few = np.median(around[:, _MANY - _FEW : _MANY], axis=1)
+        if not causal:
+            later = np.minimum(at[:, None] + np.arange(1, _FEW + 1), len(history) - 1)
+            soon = self.instant[later] - self.instant[at, None] < (_FEW + 0.5) * self.period_ns[at, None]
+            few = np.maximum(few, np.median(around[:, -_FEW:] * soon, axis=1))
+        many = np.median(around[:, :_MANY], axis=1)
+        unexplained = np.maximum(few**2 - _PLAIN_FEW**2 * variance, many**2 - _PLAIN_MANY**2 * variance)
+        return np.asarray(_MEDIANS * np.sqrt(np.maximum(unexplained, 0)))
+
+
+def was_compared(track: Rows) -> Mask:
+    """Whether each row was one of three pulses that were compared, as the first, the middle or the last."""
+    usable = np.flatnonzero(track["usable"])
+    as_last = np.append(track["compared"][usable], [False, False])
+    compared = np.zeros(len(track), bool)
+    compared[usable] = as_last[:-2] | as_last[1:-1] | as_last[2:]
+    return compared
+
+
+def screen(track: Rows, horizon: float, noise: Noise, causal: bool) -> list[Start]:
+    """Screens the pulses that can be, given all marks before the instant `horizon`, and marks the track."""
+    usable = np.flatnonzero(track["usable"])
+    done = int(np.count_nonzero(track["screened"]))
+    rows = usable[max(done - REMEMBERED, 0) :]
+    first = min(done, REMEMBERED)
+    pulses = _Pulses(track, rows, noise)
+    waits = (pulses.instant + LOOK_AHEAD * pulses.period_ns >= horizon) & (not causal)
+    stop = first + int(np.argmax(np.append(waits[first:], True)))
+    track["screened"][rows[first:stop]] = True
+    first = max(first, 2)
+    if stop <= first:
+        return []
+
+    bends = pulses.bends(slice(None, -2), slice(1, -1), slice(2, None))
+    history = np.append([np.nan] * 2, np.where(bends.noisy, np.nan, bends.size / bends.gain))
+    last = np.arange(first, stop)
+    own = slice(first - 2, stop - 2)
+    limit = bends.limit[own].copy()
+    plain = bends.size <= bends.limit
+    # On a noisy fibre two moved edges can be in line with a third by chance, so four must be.
+    in_line = (plain & (~bends.noisy | np.append(False, plain[:-1])))[own]
+    members = np.stack([last - 2, last - 1])
+
+    doubtful = np.flatnonzero(~in_line & ~bends.noisy[own] & ~np.isnan(bends.size[own]))
+    if len(doubtful):
+        learnt = pulses.learnt_limits(history, last[doubtful], causal)
+        limit[doubtful] += learnt * bends.gain[own][doubtful]
+        in_line[doubtful] = bends.size[own][doubtful] <= limit[doubtful]
+        for back in _SKIPS:
+            again = ~in_line[doubtful] & (last[doubtful] >= back[0])
+            at = last[doubtful[again]]
+            other = pulses.bends(at - back[0], at - back[1], at)
+            passed = doubtful[again][(other.size <= other.limit + learnt[again] * _EVEN) & ~other.noisy]
+            in_line[passed] = True
+            members[:, passed] = last[passed] - np.array(back)[:, None]
+
+    track["compared"][rows[last]] = ~np.isnan(bends.size[own])
+    track["confirmed"][rows[last[in_line]]] = True
+    # A pulse that a later one has passed over stays out, so that a live fit never changes its past.
+    latest = last_where(track["confirmed"][rows])[last - 1]
+    admitted = in_line & (members > latest)
+    track["fitted"][rows[np.append(last[in_line], members[admitted])]] = True
+    return [
+        Start(rows[np.append(members[admitted[:, n], n], last[n])], float(limit[n]))
+        for n in np.flatnonzero(admitted.any(axis=0))
+    ]

@@ -1,0 +1,151 @@
+"""The tick map of records: for each interval with events, pieces that begin at its start edge."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from ..events import Flag
+from ..formats.link import Setup
+from ..state import Resumable
+from ..stats.arrays import Floats, Integers, Mask, Rows, joined
+from ..stream.tables import UNSTATED
+from ..time.scales import COARSE_NS, COARSE_ZERO_GPS_NS, NS
+from . import breaks, flags
+from .method import Method, unfitted_rate
+from .noise import PREDICTION_SIGMA_NS, SAWTOOTH_SIGMA_NS, UNKNOWN_SIGMA_NS
+from .rate_fit import Gains, RateFit, elapsed_nodes
+from .tick_map import PIECE, new_pieces, papers_slope, rounded
+from .track import WINDOW_NS, bound_ns, count_rates, last_where, next_where
+
+_STALE_RATE = 1e-9  # allowed for a rate that is carried over from earlier pulses
+
+
+class RecordMap(Resumable):
+    """It keeps the last rates, for intervals that have no pulses around them."""
+
+    STATE = ("_carried", "_count_rate")
+
+    def __init__(self, method: Method) -> None:
+        self._method = method
+        self._carried = np.full(3, np.nan)  # a slope, its error, and the variance at the start edge
+        self._count_rate = np.full(1, np.nan)
+
+    def pieces(self, track: Rows, run: int, rows: Integers) -> Rows:
+        """For these rows, which are in order and show their labels."""
+        method = self._method
+        marks = np.maximum(last_where(~track["again"])[rows], 0)
+        in_fit = track["confirmed" if method.causal else "fitted"][marks]
+        groups = list(RateFit(track, method).gains(rows[in_fit], marks[in_fit])) if in_fit.any() else []
+        groups += self._unfitted(track, rows, in_fit, groups)
+
+        quality = np.zeros(len(track), np.uint32)
+        quality[rows] = flags.of_records(track, rows, marks, in_fit, causal=method.causal)
+        hidden = np.zeros(len(track))
+        hidden[rows[in_fit]] = _hidden_rate(track, marks[in_fit], method.causal)
+        if method.paper:
+            groups = [self._by_paper(track, group) for group in groups]
+        parts = [self._straightened(track, run, group, quality, hidden) for group in groups]
+        pieces = joined(parts, PIECE)
+        return pieces.take(np.argsort(pieces["pulse"], kind="stable")) if len(parts) > 1 else pieces
+
+    def end_run(self, track: Rows) -> None:
+        if not np.isnan(track["count_rate"][-1]):
+            self._count_rate = track["count_rate"][-1:].copy()
+
+    def _unfitted(self, track: Rows, rows: Integers, in_fit: Mask, fitted: list[Gains]) -> Iterator[Gains]:
+        """An interval outside the fit takes the last fitted rate, or else its own count."""
+        rates = np.empty((len(track) + 1, 3))
+        rates[-1] = self._carried
+        for group in fitted:
+            last = np.searchsorted(group.elapsed, track["period"][group.rows[0]] * COARSE_NS)
+            rates[group.rows, 0] = (group.gain[:, last] - group.gain[:, 0]) / group.elapsed[last]
+            rates[group.rows, 1] = np.sqrt(group.variance[:, last]) / group.elapsed[last]
+            rates[group.rows, 2] = group.variance[:, 0]
+        source = np.append(rows, -1)[last_where(in_fit)]
+        self._carried = rates[source[-1]]
+        periods = track["period"][rows]
+        groups = []
+        for period in np.unique(periods[~in_fit]).tolist():
+            mine = ~in_fit & (periods == period)
+            slope, error, variance = rates[source[mine]].T
+            own = np.where(
+                track["ends_on_mark"][rows[mine]], count_rates(track["length"][rows[mine]]), np.nan
+            )
+            own_slope, own_error = unfitted_rate(own, periods[mine], self._method.noise)
+            error = np.where(np.isnan(slope), own_error, np.hypot(error, _STALE_RATE))
+            slope = np.where(np.isnan(slope), own_slope, slope)
+            variance = np.fmax(variance, self._method.noise.jitter_ns**2)
+            elapsed = elapsed_nodes(period, 1, overdue=True)[[0, 1, -1]]
+            variance = variance[:, None] + (error[:, None] * elapsed) ** 2
+            groups.append(Gains(rows[mine], elapsed, slope[:, None] * elapsed, variance))
+        return iter(groups)
+
+    def _by_paper(self, track: Rows, group: Gains) -> Gains:
+        """The paper's formula, with the count that closes each period. The fit says how far that is off."""
+        rows = group.rows
+        following = np.append(next_where(~track["again"]), len(track))[rows + 1]
+        is_known = following < len(track)
+        following = np.where(is_known, following, rows)
+        if self._method.causal:
+            is_known &= following == rows + 1
+        else:
+            is_known &= track["instant"][following] - track["instant"][rows] <= Method.PAPER_WAIT_NS
+        rate = track["count_rate"][np.where(is_known, following, rows)]
+        rate = np.where(np.isnan(rate), self._count_rate, rate)
+        gain = np.where(np.isnan(rate)[:, None], group.gain, papers_slope(rate)[:, None] * group.elapsed)
+        return group._replace(gain=gain, variance=group.variance + (gain - group.gain) ** 2)
+
+    def _straightened(self, track: Rows, run: int, group: Gains, quality: np.ndarray, hidden: Floats) -> Rows:
+        rows, elapsed = group.rows, group.elapsed
+        count = len(elapsed) - 1
+        overdue = elapsed[:-1] >= track["period"][rows[0]] * COARSE_NS + WINDOW_NS
+        gain = rounded(group.gain)
+        floor = group.variance.min(axis=1, keepdims=True)
+        spread = group.variance - floor
+        allowance = (hidden[rows, None] * elapsed / NS) ** 2
+        starts = rounded(np.sqrt(rounded(spread[:, :-1] + allowance[:, :-1] * ~overdue)))
+        ends = rounded(np.sqrt(rounded(spread[:, 1:] + allowance[:, 1:] * ~overdue)))
+
+        each = np.repeat(rows, count)
+        instants = (track["instant"][rows, None] + elapsed[:-1]).ravel()
+        pieces = new_pieces(run, track["pulse"][each], instants, track, each)
+        label_ns = (track["origin"][rows] + track["place"][rows]) * COARSE_NS + COARSE_ZERO_GPS_NS
+        bias_ns = track["bias_ps"][rows, None] / 1000 if self._method.use_bias else 0
+        pieces["gps_ns"] = (label_ns[:, None] + elapsed[:-1]).ravel()
+        pieces["offset_ns"] = (gain[:, :-1] - bias_ns).ravel()
+        pieces["slope"] = (np.diff(gain) / np.diff(elapsed)).ravel()
+        pieces["variance"] = np.repeat(rounded(floor[:, 0]) + self._bias_variance(track, rows), count)
+        pieces["error_ns"] = starts.ravel()
+        pieces["growth"] = ((ends - starts) / np.diff(elapsed)).ravel()
+        pieces["flags"] = (quality[rows, None] | np.where(overdue, Flag.HOLDOVER.value, 0)).ravel()
+        return pieces
+
+    def _bias_variance(self, track: Rows, rows: Integers) -> Floats:
+        """Of the part of each start edge's offset that its Clock Bias does not take off."""
+        setup = track["setup"][rows]
+        use_bias = self._method.use_bias
+        predicted = ~track["has_bias"][rows] & track["sound"][rows] & use_bias
+        uncorrected = (setup == Setup.GNSS_UNCORRECTED) | ((setup != UNSTATED) & (not use_bias))
+        sigma = np.where(predicted | uncorrected, SAWTOOTH_SIGMA_NS, 0.0)
+        sigma = np.where(setup == Setup.RECEIVER, predicted * PREDICTION_SIGMA_NS, sigma)
+        return np.where(setup == Setup.UNKNOWN, UNKNOWN_SIGMA_NS, sigma) ** 2
+
+
+def _hidden_rate(track: Rows, marks: Integers, causal: bool) -> Floats:
+    """The allowance for a change of rate that a break near each mark may hide, in ns a second."""
+    rows = np.flatnonzero(track["fitted"] & ~track["noisy"])
+    instant = track["instant"][rows]
+    apart = np.diff(instant) > breaks.BREAK_NS
+    sides = [(1, rows[np.append(True, apart)[: len(rows)]])]
+    if not causal:  # which is always at the end of its pulses
+        sides.append((-1, rows[np.append(apart, True)[: len(rows)]]))
+    sigma = np.zeros(len(marks))
+    at = track["instant"][marks]
+    for inward, edges in sides:
+        for edge in track[edges]:
+            low, high = sorted([edge["instant"], edge["instant"] + inward * breaks.REACH_S * NS])
+            mine = slice(*np.searchsorted(at, [low, high + 1]))
+            inside_s = inward * (at[mine] + edge["period"] * COARSE_NS // 2 - edge["instant"]) / NS
+            bound = bound_ns(edge["edge_sigma_ps"], edge["sawtooth"])
+            sigma[mine] = np.maximum(sigma[mine], breaks.rate_sigma(bound, inside_s))
+    return sigma

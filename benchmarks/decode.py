@@ -1,10 +1,13 @@
-"""`decode` against pandas and Polars, whole process against whole process. See docs/performance.md."""
+"""`decode` against an earlier version of itself, pandas and Polars. See docs/performance.md."""
 
 import argparse
 import compileall
+import io
 import os
+import shutil
 import subprocess
 import sys
+import tarfile
 import tempfile
 import time
 import zlib
@@ -17,6 +20,9 @@ from typing import NamedTuple
 
 LABEL = 3_835_000_000  # 2026-03-01
 CYCLES = 50_000_010.685  # in a second
+DAY_S = 86400
+ROOT = Path(__file__).parents[1]
+FIRST_RELEASE = "f2bb4a9"
 BIAS_NS = 15  # the sawtooth's height, either way
 
 # The paper's formula, with D from the monitoring record that closes each event's interval.
@@ -43,23 +49,37 @@ schema = {"kind": kinds, "bias": pl.Int64, "coarse": pl.Int64, "count": pl.Int64
 frame = pl.read_csv(sys.argv[1], separator=" ", has_header=False, schema=schema)
 kind, bias, coarse, count = (column.to_physical().to_numpy() for column in frame)
 """
+LIBRARIES = {"pandas": PANDAS, "Polars": POLARS}
+LONG_RUN_S = 30  # a run that takes longer is not repeated
 
 
 class Case(NamedTuple):
-    title: str
     form: str
     rate: float  # events a second
-    share: float = 1  # of the records asked for
+    seconds: int
+
+    @property
+    def cells(self) -> list[str]:
+        """The first columns of its rows."""
+        rate = f"{self.rate:,g}" if self.rate >= 1 else f"1/{1 / self.rate:,g}"
+        length = f"{self.seconds / DAY_S:.3g} days" if self.seconds >= DAY_S else f"{self.seconds:,} s"
+        return [self.form, rate, length]
 
 
-CASES = (
-    Case("ASCII, 2,500 events a second", "ascii", 2500),
-    Case("ASCII, an event a second", "ascii", 1, 0.02),
-    Case("ASCII, an event in 1,000 s", "ascii", 0.001),
-    Case("native, 2,500 events a second", "native", 2500),
-    Case("native, 250,000 events a second", "native", 250_000),
-    Case("native, an event a second", "native", 1, 0.001),
-)
+CASES = {
+    "days": [Case("ascii", 1, 2 * DAY_S), Case("native", 1, 2 * DAY_S)],
+    "weeks": [Case("ascii", 1, 14 * DAY_S), Case("native", 1, 14 * DAY_S)],
+    "busy": [Case("ascii", 2500, 4000), Case("native", 2500, 4000)],
+    "extremes": [Case("ascii", 0.001, 14 * DAY_S), Case("native", 250_000, 40)],
+}
+GROWTH = 10  # times the size, to show that memory stays flat
+GROWN = CASES["days"] + CASES["busy"]
+
+
+class Command(NamedTuple):
+    arguments: list[object]
+    output: Path
+    checkout: Path
 
 
 class Cost(NamedTuple):
@@ -77,42 +97,44 @@ def _edge(second: int) -> float:
     return (second + 1 - _bias(second) * 1e-9) * CYCLES
 
 
-def ascii_stream(records: int, rate: float) -> Iterator[bytes]:
+def ascii_stream(seconds: int, rate: float) -> Iterator[bytes]:
+    """Records with valid checks, from a mark on."""
     import numpy as np
 
     from deepstamp.formats.records import COARSE, STATUS_BASE, STATUS_BITS
 
-    random, every = np.random.default_rng(0), max(round(1 / rate), 1)
+    random = np.random.default_rng(0)
+    every = max(round(1 / rate), 1)
     ticks = np.sort(random.integers(0, 249_999_000, max(int(rate), 1))).tolist()
     lines = b"".join(b"#@%d 0000000 0000000000 %010d\n" % (random.integers(10), tick) for tick in ticks)
     rows = np.frombuffer(lines, np.uint8).reshape(len(ticks), -1).copy()
     opening = b"#@A 0000000 %d" % (STATUS_BASE + STATUS_BITS.pack(state=1, setup=1))
-    closing, second = b"", -1
-    while records > 0:
+    closing = b""
+    for second in range(-1, seconds):
         body = opening
         if second >= 0 and second % every == 0:
             rows[:, 4 : COARSE.stop] = list(b"%07d %010d" % (_bias(second), LABEL + 10 * second))
-            body = rows[: records - 1].tobytes() + opening
+            body = rows.tobytes() + opening
         cycles = int(_edge(second + 1)) - int(_edge(second))
         closing = b"%05d %010d\n" % (zlib.crc32(closing + body) & 0xFFFF, cycles)
         yield body + closing
-        records, second = records - (len(body) + len(closing)) // 34, second + 1
 
 
-def native_stream(events: int, rate: float) -> Iterator[bytes]:
+def native_stream(seconds: int, rate: float) -> Iterator[bytes]:
     """Frames as a Slave makes them: full, or 20 ms old."""
     import numpy as np
 
     from deepstamp.formats import link, native
     from deepstamp.formats.settings import DEFAULT_SETTINGS
 
-    random, size = np.random.default_rng(0), int(min(max(rate // 50, 1), native.MAX_EVENTS - 6))
+    random = np.random.default_rng(0)
+    size = int(min(max(rate // 50, 1), native.MAX_EVENTS - 6))
     cycles = np.sort(random.integers(100, 49_999_000, int(rate))).reshape(-1, size)
     words = native.EVENT.pack(cycles=cycles - cycles[:, :1], channel=random.integers(0, 10, cycles.shape))
     groups = [(int(row[0]), word.astype("<u4").tobytes()) for row, word in zip(cycles, words, strict=True)]
     status = native.STATUS.to_bytes(native.STATUS.pack(format=2, settings=DEFAULT_SETTINGS.pack()))
     sequence = sent = 0
-    for second in range(max(int(events // rate), 1)):
+    for second in range(seconds):
         cycle, sample = divmod(int(_edge(second) * 10), 10)
         mark = {"coarse": LABEL + 10 * second, "measured_ps": 1000 * _bias(second - 1), "bias_age": 1}
         packet = link.PACKET.pack(sync=link.SYNC, version=link.VERSION, state=1, setup=1, **mark)
@@ -120,89 +142,168 @@ def native_stream(events: int, rate: float) -> Iterator[bytes]:
         frames = [(native.Kind.PACKET, start, 0), (native.Kind.STATUS, status, 50)]
         for kind, payload, later in frames + [(native.Kind.EVENTS, data, at) for at, data in groups]:
             yield native.frame(kind, payload, sequence=sequence, events=sent, cycle=cycle + later)
-            sequence, sent = sequence + 1, sent + size * (kind == native.Kind.EVENTS)
+            sequence += 1
+            if kind == native.Kind.EVENTS:
+                sent += size
 
 
-def measure(command: list[object], repeats: int = 1, output: Path | None = None) -> Cost:
-    """Of the fastest run."""
-    costs = []
+def run(command: list[object], checkout: Path = ROOT) -> Cost:
+    """What one Python process costs, with the package `deepstamp` of this checkout."""
+    environment = {name: value for name, value in os.environ.items() if not name.endswith("_NUM_THREADS")}
+    environment["PYTHONPATH"] = str(checkout / "host")
+    with tempfile.TemporaryFile() as log:
+        begun = time.perf_counter()
+        arguments = [sys.executable, *map(str, command)]
+        child = subprocess.Popen(arguments, stdout=log, stderr=log, env=environment)
+        _, status, usage = os.wait4(child.pid, 0)
+        wall_s = time.perf_counter() - begun
+        child.returncode = os.waitstatus_to_exitcode(status)
+        if child.returncode:
+            log.seek(0)
+            sys.exit(f"{command} failed:\n{log.read().decode()}")
+    peak_bytes = usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+    return Cost(wall_s, usage.ru_utime + usage.ru_stime, peak_bytes / 1e6)
+
+
+def fastest(commands: dict[str, Command], repeats: int) -> dict[str, Cost]:
+    """Each command's fastest run. They take turns, so that a change in the machine's load meets them all."""
+    costs: dict[str, list[Cost]] = {name: [] for name in commands}
     for _ in range(repeats):
-        if output:
-            output.unlink(missing_ok=True)  # replacing a file makes some file systems flush the new one
-        with tempfile.TemporaryFile() as log:
-            begun = time.perf_counter()
-            child = subprocess.Popen([sys.executable, *map(str, command)], stdout=log, stderr=log)
-            _, status, usage = os.wait4(child.pid, 0)
-            child.returncode = os.waitstatus_to_exitcode(status)
-            if child.returncode:
-                log.seek(0)
-                sys.exit(f"{command} failed:\n{log.read().decode()}")
-        peak_bytes = usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024)
-        costs.append(Cost(time.perf_counter() - begun, usage.ru_utime + usage.ru_stime, peak_bytes / 1e6))
-    return min(costs)
+        for name, command in commands.items():
+            if costs[name] and costs[name][0].wall_s > LONG_RUN_S:
+                continue
+            command.output.unlink(missing_ok=True)  # replacing a file makes some file systems flush it
+            costs[name].append(run(command.arguments, command.checkout))
+    return {name: min(runs) for name, runs in costs.items()}
 
 
-def compare(case: Case, count: int, folder: Path, repeats: int, others: bool = True) -> None:
-    raw, ours, theirs = folder / "slave0.raw", folder / "ours.npy", folder / "theirs.npy"
-    measure([__file__, "--make", raw, case.form, case.rate, "--records", count])
-    options = ["--fiber-delay", "45977ns", "--strict", "-o", ours]  # fails if any event is flagged
-    cost = measure(["-m", "deepstamp", "decode", raw, *options], repeats, ours)
-    cells = [case.title, f"{count:,}", f"{cost.wall_s:.2f}", f"{cost.cpu_s:.2f}", f"{cost.peak_mb:.0f}"]
-    for name, script in (("pandas", PANDAS), ("polars", POLARS)):
-        if not (others and case.form == "ascii" and find_spec(name)):
-            cells += ["", "", ""]
-            continue
-        other = measure(["-c", script + FORMULA, raw, theirs], repeats, theirs)
-        measure([__file__, "--agree", ours, theirs])
-        cells += [
-            f"{other.wall_s / cost.wall_s:.2f}",
-            f"{other.cpu_s / cost.cpu_s:.2f}",
-            f"{other.peak_mb:.0f}",
-        ]
-    print("|", " | ".join(cells), "|", flush=True)
-    for path in (raw, ours, theirs):
-        path.unlink(missing_ok=True)
+def decoding(raw: Path, output: Path, checkout: Path) -> Command:
+    """With `--strict`, so that it fails if any event is flagged."""
+    options = ["--fiber-delay", "45977ns", "--strict", "-o", output]
+    return Command(["-m", "deepstamp", "decode", raw, *options], output, checkout)
 
 
-def agree(ours: Path, theirs: Path) -> None:
-    """One count is rounded to 20 ns, and holds the step of Clock Bias."""
+def measure(case: Case, folder: Path, repeats: int, peer: Path | None) -> dict[str, Cost]:
+    """The costs of `ours`; and with a `peer`, of that and of the libraries, whose times must agree."""
+    raw = folder / "slave0.raw"
+    run([__file__, "--make", raw, *case])
+    commands = {"ours": decoding(raw, folder / "ours.npy", ROOT)}
+    if peer:
+        commands["peer"] = decoding(raw, folder / "peer.npy", peer)
+        for name, script in LIBRARIES.items():
+            if case.form == "ascii" and find_spec(name.lower()):
+                output = folder / f"{name}.npy"
+                commands[name] = Command(["-c", script + FORMULA, raw, output], output, ROOT)
+    costs = fastest(commands, repeats)
+    for name, command in commands.items():
+        if name != "ours":
+            # The paper's one count is rounded to 20 ns, and holds the step of Clock Bias.
+            tolerance_ns = 21 + 2 * BIAS_NS if name in LIBRARIES else 10
+            run([__file__, "--agree", commands["ours"].output, command.output, tolerance_ns])
+    for path in (raw, *(command.output for command in commands.values())):
+        path.unlink()
+    return costs
+
+
+def agree(ours: str, theirs: str, tolerance_ns: str) -> None:
     import numpy as np
 
-    one, other = np.load(ours, mmap_mode="r"), np.load(theirs, mmap_mode="r")
+    one = np.load(ours, mmap_mode="r")
+    other = np.load(theirs, mmap_mode="r")
     assert np.array_equal(one["channel"], other["channel"])
-    assert np.abs(one["unix_ns"] - other["unix_ns"]).max() <= 21 + 2 * BIAS_NS
+    assert np.abs(one["unix_ns"] - other["unix_ns"]).max() <= int(tolerance_ns)
+
+
+def make(path: str, form: str, rate: str, seconds: str) -> None:
+    stream = ascii_stream if form == "ascii" else native_stream
+    with open(path, "wb") as file:
+        file.writelines(stream(int(seconds), float(rate)))
+
+
+def peer_checkout(against: str, folder: Path) -> Path:
+    """A copy of the host package from a checkout, or from a revision of this repository."""
+    peer = folder / "peer"
+    if Path(against, "host").is_dir():
+        shutil.copytree(Path(against, "host"), peer / "host")
+        return peer
+    archive = subprocess.run(["git", "-C", ROOT, "archive", against, "host"], capture_output=True)
+    if archive.returncode:
+        sys.exit(f"--against: {against} is neither a checkout nor a revision: {archive.stderr.decode()}")
+    with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as tar:
+        tar.extractall(peer, filter="data")
+    return peer
+
+
+def print_row(*cells: str) -> None:
+    print("|", " | ".join(cells), "|", flush=True)
+
+
+def print_head(*titles: str) -> None:
+    print()
+    print_row("Format", "Events a second", "Length", *titles)
+    print("|---|" + "--:|" * (2 + len(titles)))
+
+
+def figures(cost: Cost) -> list[str]:
+    return [f"{cost.wall_s:.2f}", f"{cost.cpu_s:.2f}", f"{cost.peak_mb:.0f}"]
+
+
+def ratios(ours: Cost, other: Cost | None) -> list[str]:
+    if other is None:
+        return ["", "", ""]
+    return [f"{other.wall_s / ours.wall_s:.2f}", f"{other.cpu_s / ours.cpu_s:.2f}", f"{other.peak_mb:.0f}"]
+
+
+def report(options: argparse.Namespace, folder: Path) -> None:
+    peer = peer_checkout(options.against, folder)
+    for checkout in (ROOT, peer):
+        compileall.compile_dir(checkout / "host", quiet=1)  # as installing does, and did for the libraries
+
+    def scaled(case: Case, factor: float = 1) -> Case:
+        return case._replace(seconds=max(round(case.seconds * options.scale * factor), 20))
+
+    costs = {}
+    print_head("Wall, s", "CPU, s", "Peak MB", f"{options.against}: wall ratio", "CPU ratio", "MB")
+    for case in (scaled(case) for name, cases in CASES.items() if name in options.only for case in cases):
+        costs[case] = found = measure(case, folder, options.repeats, peer)
+        print_row(*case.cells, *figures(found["ours"]), *ratios(found["ours"], found["peer"]))
+
+    print_head(*(title for name in LIBRARIES for title in (f"{name}: wall ratio", "CPU ratio", "MB")))
+    for case, found in costs.items():
+        if case.form == "ascii":
+            print_row(
+                *case.cells, *(cell for name in LIBRARIES for cell in ratios(found["ours"], found.get(name)))
+            )
+
+    if "memory" in options.only:
+        print_head("Wall, s", "CPU, s", "Peak MB", "MB at a tenth of the length")
+        for case in GROWN:
+            small = costs.get(scaled(case)) or measure(scaled(case), folder, 1, None)
+            large = measure(scaled(case, GROWTH), folder, 1, None)
+            print_row(*scaled(case, GROWTH).cells, *figures(large["ours"]), f"{small['ours'].peak_mb:.0f}")
+
+    start = min(run(["-m", "deepstamp", "--help"]) for _ in range(5))
+    print(f"\n`deepstamp --help`: {start.wall_s:.2f} s ({start.cpu_s:.2f} s of CPU); {os.cpu_count()} cores")
 
 
 def main() -> None:
+    parts = [*CASES, "memory"]
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--records", type=int, default=10_000_000)
-    parser.add_argument("--large", type=int, default=100_000_000, help="records in the last run; 0 for none")
+    parser.add_argument("--against", default=FIRST_RELEASE, metavar="PATH_OR_GIT_REVISION")
+    parser.add_argument("--only", nargs="+", choices=parts, default=parts)
+    parser.add_argument("--scale", type=float, default=1, help="multiplies the length of every stream")
     parser.add_argument("--repeats", type=int, default=3)
-    parser.add_argument("--folder", type=Path, help="for temporary files: 65 bytes a record")
-    parser.add_argument("--make", nargs=3, help=argparse.SUPPRESS)
-    parser.add_argument("--agree", nargs=2, type=Path, help=argparse.SUPPRESS)
+    parser.add_argument("--folder", type=Path, help="for temporary files: 7 GB at full scale")
+    parser.add_argument("--make", nargs=4, help=argparse.SUPPRESS)
+    parser.add_argument("--agree", nargs=3, help=argparse.SUPPRESS)
     options = parser.parse_args()
     if options.agree:
-        return agree(*options.agree)
-    if options.make:
-        path, form, rate = options.make
-        with open(path, "wb") as file:
-            stream = ascii_stream if form == "ascii" else native_stream
-            return file.writelines(stream(options.records, float(rate)))
-
-    package = find_spec("deepstamp")
-    for source in package.submodule_search_locations or () if package else ():
-        compileall.compile_dir(source, quiet=1)  # as installing it does, and did for the others
-
-    versus = " | ".join(f"{name}: wall ratio | CPU ratio | MB" for name in ("pandas", "Polars"))
-    print(f"| Input | Records or events | Wall, s | CPU, s | Peak MB | {versus} |\n|---|{'--:|' * 10}")
-    with tempfile.TemporaryDirectory(dir=options.folder) as folder:
-        for case in CASES:
-            compare(case, int(options.records * case.share), Path(folder), options.repeats)
-        if options.large:
-            compare(CASES[0], options.large, Path(folder), 1, others=False)
-    start = measure(["-m", "deepstamp", "--help"], 5)
-    print(f"\n`deepstamp --help`: {start.wall_s:.2f} s ({start.cpu_s:.2f} s of CPU); {os.cpu_count()} cores")
+        agree(*options.agree)
+    elif options.make:
+        make(*options.make)
+    else:
+        with tempfile.TemporaryDirectory(dir=options.folder) as folder:
+            report(options, Path(folder))
 
 
 if __name__ == "__main__":

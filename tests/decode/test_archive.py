@@ -3,7 +3,7 @@
 import gzip
 import json
 import os
-import pickle
+import shutil
 import subprocess
 import sys
 
@@ -11,13 +11,14 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from deepstamp import NO_TIME, InputError, decode_archive, read_events
+from deepstamp import NO_TIME, Decoder, InputError, decode_archive, decode_files, read_events, read_metadata
 from deepstamp.formats import arrivals
 
 from ..fakes.streams import FORMATS, ZERO_UNIX_NS, checked, from_files, saved, seconds, simulated
-from ..helpers import SAMPLES, cli, refused, rows
+from ..helpers import SAMPLES, cli, decode, refused, rows
 
-OPTIONS = {"fiber_delay": "0 ns", "raw_columns": True}
+# With `labels_right` the first labels are not on trial, so even a short stream has events in many tasks.
+OPTIONS = {"fiber_delay": "0 ns", "raw_columns": True, "labels_right": "before"}
 
 
 def recorded(folder, form, slave="slave0"):
@@ -33,7 +34,7 @@ def recorded(folder, form, slave="slave0"):
 
 
 def assert_as_one_process(out, paths, slave="slave0", **options):
-    events, summary, live = from_files(paths, slave=slave, **options)
+    events, summary, live = from_files(paths, slave=slave, labels_right="before", **options)
     folder = out / f"slave={slave}"
     by_day = np.where(events["unix_ns"] == NO_TIME, 10**6, events["unix_ns"] // (86400 * 10**9))
     assert read_events(folder).tobytes() == events[np.argsort(by_day, kind="stable")].tobytes()
@@ -48,7 +49,8 @@ def parts(out):
 
 @pytest.mark.parametrize("form", FORMATS)
 def test_many_tasks_give_the_one_process_result(tmp_path, monkeypatch, form):
-    monkeypatch.setattr("deepstamp.decode.backlog.MEMORY_BYTES", 0)
+    monkeypatch.setattr("deepstamp.decode.waiting.MEMORY_BYTES", 0)
+    monkeypatch.setattr("deepstamp.decode.waiting._SMALL_BLOCK", 4)
     paths = recorded(tmp_path / "in", form)
     decode_archive(tmp_path / "in", tmp_path / "out", jobs=1, task_bytes=1111, **OPTIONS)
     assert_as_one_process(tmp_path / "out", paths)
@@ -140,7 +142,7 @@ def test_the_hosts_clock_is_compared_across_tasks(tmp_path):
 def test_other_settings_or_fewer_files_are_refused_until_redo(tmp_path):
     paths, out, site = recorded(tmp_path / "in", "ascii"), f"{tmp_path}/out/", tmp_path / "site.toml"
     site.write_text('[slaves.slave0]\nfiber_delay = "5 ns"')
-    options = ("-o", out, "--site", site, "--raw-columns", "--jobs", 1)
+    options = ("-o", out, "--site", site, "--raw-columns", "--labels-right", "before", "--jobs", 1)
     cli("decode", *paths, *options)
     before = parts(tmp_path)
     assert "no longer given" in refused("decode", *paths[1:], *options)
@@ -152,12 +154,122 @@ def test_other_settings_or_fewer_files_are_refused_until_redo(tmp_path):
     assert_as_one_process(tmp_path / "out", paths[3:])
 
 
-def test_a_checkpoint_can_name_no_function(tmp_path):
+def test_what_cannot_move_an_event_decodes_nothing_again(tmp_path):
+    paths = recorded(tmp_path / "in", "ascii")
+    site = tmp_path / "site.toml"
+    site.write_text('[slaves.slave0]\nfiber_delay = "5 ns"\nchannels.1 = { name = "top", delay = "2 ns" }')
+    decode_archive(paths, tmp_path / "out", site, jobs=1)
+    before = parts(tmp_path)
+    edited = site.read_text().replace("top", "upper") + '\nport = "/dev/ttyUSB3"  # moved\nboard_id = 9'
+    site.write_text(edited + '\n[receiver]\naccuracy = "20 ns"')
+    summaries = decode_archive(paths, tmp_path / "out", site, jobs=1)
+    assert (parts(tmp_path), summaries["slave0"]["receiver_accuracy_ns"]) == (before, 20)
+
+
+def test_new_arrival_times_are_used(tmp_path):
+    paths = saved(tmp_path, [checked(seconds(range(12)))], ["slave0.raw"])
+    assert not decode_archive(paths, tmp_path / "out", jobs=1)["slave0"]["clock_offsets_s"]
+    times = [(34 + 68 * n, ZERO_UNIX_NS + (n + 18) * 10**9) for n in range(13)]
+    arrivals.path_for(paths[0]).write_bytes(arrivals.render(times))
+    assert decode_archive(paths, tmp_path / "out", jobs=1)["slave0"]["clock_offsets_s"] == [18]
+
+
+@pytest.mark.parametrize("damage", ["cut", "object", "version"])
+def test_a_checkpoint_is_plain_arrays_of_one_version(tmp_path, damage):
     decode_archive(SAMPLES / "slave0.raw", tmp_path, jobs=1)
-    for path in tmp_path.rglob("*.checkpoint"):
-        path.write_bytes(pickle.dumps(os.getcwd))
+    for path in tmp_path.rglob("*.npz"):
+        with np.load(path, allow_pickle=False) as file:
+            arrays = dict(file)
+        if damage == "cut":
+            path.write_bytes(path.read_bytes()[:-50])
+        else:
+            np.savez(path, **arrays | {"version": np.array(1 if damage == "version" else None)})
     with pytest.raises(InputError, match="is damaged"):
         decode_archive(SAMPLES / "slave0.raw", tmp_path, jobs=1)
+
+
+def load(paths):
+    return np.concatenate(list(decode_files(paths, Decoder())))
+
+
+class Released:
+    """An archive that version 0.1 wrote from the first three fifths of a stream, a fifth in each file."""
+
+    def __init__(self, folder, form):
+        self.data = (SAMPLES / "archive" / f"{form}.raw").read_bytes()
+        self.form = form
+        self.raw = folder / "raw"
+        self.out = folder / "events"
+        self.partition = self.out / f"slave={form}"
+        shutil.copytree(SAMPLES / "archive" / "events" / self.partition.name, self.partition)
+        self.events = read_events(self.partition)
+        self.summary = json.loads((self.partition / "_summary.json").read_text())
+
+    def record(self, *fifths):
+        """Writes a file for each first and last fifth."""
+        size = len(self.data) // 5
+        names = [f"{self.form}.20260301T1{first}0000.000Z.raw" for first, _ in fifths]
+        ends = [None if last == 4 else (last + 1) * size for _, last in fifths]
+        pieces = [self.data[first * size : end] for (first, _), end in zip(fifths, ends, strict=True)]
+        return saved(self.raw, pieces, names)
+
+    def decode(self, **options):
+        return decode_archive(self.raw, self.out, jobs=1, raw_columns=True, **options)[self.form]
+
+
+@pytest.fixture(params=["ascii", "native"])
+def released(request, tmp_path):
+    return Released(tmp_path, request.param)
+
+
+def identities(events):
+    return events[["channel", "ticks"]].tolist()
+
+
+def test_a_released_archive_is_decoded_again_if_its_files_are_there(released):
+    paths = released.record((0, 0), (1, 1), (2, 2), (3, 4))
+    with pytest.raises(InputError, match="other options"):
+        released.decode(bias="none")
+    released.decode()
+    assert read_events(released.partition).tobytes() == load(paths).tobytes()
+    assert not list(released.out.rglob("*.checkpoint"))
+
+
+@pytest.mark.parametrize("fifths", [[(1, 1), (2, 2), (3, 3), (4, 4)], [(2, 4)]], ids=["added", "grown"])
+def test_a_released_archive_keeps_the_events_of_files_that_are_gone(released, fifths):
+    before = {path: path.read_bytes() for path in released.out.rglob("*.parquet")}
+    released.record(*fifths)
+    summary = released.decode()
+    whole, whole_summary = decode(released.data)
+    events = read_events(released.partition)
+    assert {path: path.read_bytes() for path in before} == before
+    assert identities(events) == identities(whole)
+    later = slice(len(released.events), None)
+    assert np.abs(events["unix_ns"][later] - whole["unix_ns"][later]).max() <= 5
+    assert not events["flags"][later].any()
+    assert [summary[key] for key in ("events", "lost")] == [whole_summary[key] for key in ("events", "lost")]
+    assert "kept as an earlier deepstamp decoded them" in " ".join(summary["warnings"])
+    assert read_metadata(released.partition)["summary"]["method"] == "fit"
+
+    live = rows((released.partition / "_intervals.csv").read_text())
+    whole_live_ns = from_files(saved(released.out.parent, [released.data]))[2]["live_ns"].sum()
+    assert sum(int(row["live_ns"]) for row in live) == pytest.approx(whole_live_ns, abs=1000)
+
+    unchanged = parts(released.out)
+    assert (released.decode(), parts(released.out)) == (summary, unchanged)
+
+
+def test_a_released_archive_with_nothing_new_or_nothing_old(released):
+    (last,) = released.record((2, 2))
+    assert released.decode()["events"] == released.summary["events"]
+    assert read_events(released.partition).tobytes() == released.events.tobytes()
+    shutil.rmtree(released.partition)
+    again = Released(released.out.parent, released.form)
+    last.unlink()
+    _, *new = paths = again.record((2, 2), (3, 4))
+    paths[0].unlink()
+    again.decode()
+    assert len(read_events(again.partition)) == len(released.events) + len(load(new))
 
 
 def test_a_folder_has_one_writer(tmp_path):

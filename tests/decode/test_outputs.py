@@ -16,7 +16,7 @@ from ..fakes.streams import MARK, ZERO_UNIX_NS, checked, saved, seconds
 from ..helpers import FIGURE_5, SAMPLES, cli, record, refused, rows
 
 RAW, SITE = SAMPLES / "slave0.raw", SAMPLES / "site.toml"
-TIMES = [int(row["unix_ns"]) for row in rows((SAMPLES / "events.csv").read_text())]
+TIMES = [int(row["unix_ns"]) for row in rows(cli("decode", RAW, "--site", SITE).stdout)]  # see test_samples
 LOADERS = {
     "csv": pd.read_csv,
     "parquet": pd.read_parquet,

@@ -3,6 +3,7 @@
 import json
 
 import numpy as np
+import pytest
 
 from deepstamp.formats import arrivals, status
 from deepstamp.formats.link import State
@@ -10,19 +11,38 @@ from deepstamp.tables import read_table
 
 from ..helpers import SAMPLES, cli, rows
 
-# The stored table's `sigma_ns` has no allowance for the stream's two ends. These have it.
-SIGMAS = "1.68 1.71 2.69 3.02 1.86 1.68 1.74 1.7 1.76 1.96 2.01 2.13 1.74 1.84 1.74 3.52 3.67 3.3 6.11"
+
+def picoseconds(row):
+    return int(row["unix_ns"]) * 1000 + int(row["ps"])
 
 
 def test_the_stream_and_the_site_give_the_same_table_and_summary(tmp_path):
     options = ("--site", SAMPLES / "site.toml", "--raw-columns", "--summary", tmp_path / "summary.json")
     found = rows(cli("decode", SAMPLES / "slave0.raw", *options).stdout)
     stored = rows((SAMPLES / "events.csv").read_text())
-    for now, then, sigma in zip(found, stored, SIGMAS.split(), strict=True):
-        assert list(now.items()) == list((then | {"sigma_ns": sigma}).items())
+    for now, then in zip(found, stored, strict=True):
+        assert list(now) == list(then)
+        assert all(now[name] == then[name] for name in ("channel", "flags", "coarse", "bias_ns", "ticks"))
+        assert abs(picoseconds(now) - picoseconds(then)) < 1000 * float(now["sigma_ns"])
     then, now = (json.loads((folder / "summary.json").read_text()) for folder in (SAMPLES, tmp_path))
     del then["version"]
     assert {key: now[key] for key in then} == then
+
+
+@pytest.mark.parametrize(
+    ("raw", "truth", "rounding_ns"),
+    [("slave0.raw", "truth.csv", 4 / 6**0.5), ("native.raw", "native-truth.csv", 2 / 12**0.5)],
+)
+def test_sigma_bounds_the_true_errors(raw, truth, rounding_ns):
+    """ASCII rounds two edges to 4 ns, and frames round one to 2 ns. No honest sigma is below that."""
+    found = rows(cli("decode", SAMPLES / raw, "--site", SAMPLES / "site.toml").stdout)
+    true = rows((SAMPLES / truth).read_text())
+    errors = np.array([picoseconds(a) - picoseconds(b) for a, b in zip(found, true, strict=True)]) / 1000
+    sigmas = np.array([float(row["sigma_ns"]) for row in found])
+    assert not any(row["flags"] for row in found)
+    assert np.abs(errors / sigmas).max() < 3.5
+    assert 0.3 < np.sqrt(np.mean((errors / sigmas) ** 2)) < 1.4
+    assert rounding_ns <= sigmas.min() <= np.median(sigmas) < 2.5 * rounding_ns
 
 
 def test_the_table_agrees_with_the_truth():

@@ -124,7 +124,7 @@ def test_a_negative_leap_second_skips_second_59():
 
 @pytest.mark.parametrize(("expires", "warnings"), [(1481027920, 1), (1481027925, 0)])
 def test_an_expired_table_warns_once_and_goes_on(monkeypatch, expires, warnings):
-    monkeypatch.setattr("deepstamp.decode.decoder.leap_table", lambda: LeapTable.parse(TABLE.format(expires)))
+    monkeypatch.setattr("deepstamp.decode.choices.leap_table", lambda: LeapTable.parse(TABLE.format(expires)))
     events, summary = decode(paper_stream(steady(5)))
     assert (events["unix_ns"] // 10**9).tolist() == list(range(1481027918, 1481027923))  # no leap before it
     assert not events["flags"].any()

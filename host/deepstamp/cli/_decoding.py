@@ -42,6 +42,14 @@ Intervals = Annotated[
 Wrapped = Annotated[
     bool, typer.Option("--wrapped", help="The board has 32 bits of Coarse Time, and they have wrapped.")
 ]
+LabelsRight = Annotated[
+    str | None,
+    typer.Option(
+        "--labels-right",
+        metavar="before|after|both",
+        help="If the labels step: which side of the step is right.",
+    ),
+]
 Channels = Annotated[
     str | None, typer.Option("--channels", "--channel", metavar="LIST", help="Only these, as in 0,2,5-7.")
 ]

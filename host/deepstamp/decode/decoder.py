@@ -1,53 +1,42 @@
-"""From a Slave's bytes to timed events."""
+"""From a Slave's bytes to timed events. docs/byte-to-row.md follows one byte through it."""
 
 import os
-from collections import Counter, deque
-from collections.abc import Iterable, Iterator
-from dataclasses import replace
-from pathlib import Path
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ..errors import InputError
-from ..events import EVENT, Events, Flag
-from ..formats.link import PACKET, Setup, State
-from ..formats.native import START, Kind
-from ..formats.records import Format
-from ..readout.intervals import IntervalReader
-from ..readout.native_reader import NativeReader
-from ..readout.stretch import Stretch
-from ..site import Site, SlaveSite, parse_fiber_delay, suggestion
-from ..site.chain import Delays, table_of
-from ..stream.frame_scan import Frame, FrameScanner
-from ..stream.record_scan import Rows, Scanner
-from ..time.interval import Integrity, Interval
-from ..time.scales import NS, leap_table
-from ..time.segment import Noise
-from ..time.stamp import stamp
-from ..time.tracker import ClockTracker
-from ..version import __version__
-from .advice import warnings_for
-from .arrival_check import ArrivalCheck
-from .live_time import Exposure, RecordExposure
-from .selection import Moment, Selection
-from .tally import Tally
+from ..clock.follower import Follower
+from ..clock.tick_map import PIECE
+from ..events import EVENT, NO_TIME, Events, Flag
+from ..formats.records import CORE_HZ, Format
+from ..raw.arrivals import Arrivals, RecentArrivals
+from ..raw.host_clock import HostClock, lags_s
+from ..site import Site
+from ..state import Resumable, State
+from ..stats.arrays import Integers, joined
+from ..stream.reader import Patience, Reader
+from ..stream.tables import NO_PULSE, Position, Tables
+from ..stream.totals import Totals
+from ..time.text import Moment
+from .choices import Choices
+from .live_time import LiveTime
+from .selection import Selection
+from .site_check import other_settings, refuse_other_board
+from .stamp import stamp
+from .summary import Notes, Tally, summarise
+from .waiting import Waiting
 
-SUMMARY_VERSION = 1
-_FOLLOWS = {
-    Setup.UNKNOWN: "unknown",
-    Setup.GNSS: "satellites",
-    Setup.GNSS_UNCORRECTED: "satellites",
-    Setup.RECEIVER: "receiver",
-}
-_TIME_SCALES = {
-    "receiver": "GPS time as the receiver realises it; UTC is that less the leap seconds",
-    "none": "the receiver's pulses, with Clock Bias left in; UTC is that less the leap seconds",
-}
+# Raise it with any change that can move an event's time, sigma or flags, or alters what `state` holds.
+# Archives of another version are then decoded again.
+DECODING_VERSION = 2
+
+_LONGEST_QUEUE = 120 * CORE_HZ  # cycles; no event waits this long in a Slave
+_FEED_BYTES = 1 << 20  # are read at a time, however many a caller gives
 
 
-class Decoder:
+class Decoder(Resumable):
     """Decodes one Slave's stream. Give it the bytes in pieces of any size; the result is the same.
 
     `site` is a site.toml, or a `Site`. `slave` names the Slave in it, unless it has only one. `fiber_delay`,
@@ -55,12 +44,37 @@ class Decoder:
     or `none`. A `causal` decoder returns events within two pulses, and so has less to go by.
     The format is found from the bytes, and may change among them. `wrapped` says
     that the stream is from a board with 32 bits of Coarse Time, and begins after they wrapped.
+    `labels_right`, `before` or `after`, says which side of the first step of the labels is right; `both`
+    is for format `paper`, where lost records look like a step.
 
     `channels`, such as `[0, 2]` or `"0,5-7"`, selects events, as do `start` (included) and `stop` (not).
     Those are `unix_ns`, or dates and times, which are in UTC unless they name a zone.
 
     Events are NumPy structured arrays, with the columns of docs/decoding.md.
+
+    For readers of files and ports, it has these attributes:
+
+        choices    the options, checked, with the delays that they give
+        notes      warnings and counts that a reader adds to the summary
+        tally      the counts of the events given so far
+        limit      how many more selected events are wanted; None for all
+        skip       how many more events are to be dropped uncounted, since the caller has them already
+        skim       whether events are dropped untimed, for a caller that wants only the state after them
+        on_tables  if set, it is called with all that the stream's `Reader` returns
     """
+
+    STATE = (
+        "notes",
+        "tally",
+        "skip",
+        "_reader",
+        "_follower",
+        "_pieces",
+        "_live_time",
+        "_arrivals",
+        "_host_clock",
+        "_file",
+    )
 
     def __init__(
         self,
@@ -72,266 +86,212 @@ class Decoder:
         bias: str = "receiver",
         causal: bool = False,
         wrapped: bool = False,
+        labels_right: str | None = None,
         channels: int | str | Iterable[int] | None = None,
         start: Moment | None = None,
         stop: Moment | None = None,
     ) -> None:
-        for option, value, choices in (("method", method, ("fit", "paper")), ("bias", bias, _TIME_SCALES)):
-            if value not in choices:
-                raise InputError(f"--{option} is {value}; choose from {', '.join(choices)}")
-        site = site if isinstance(site, Site) else Site() if site is None else Site.load(Path(site))
-        if site.slaves and slave is None:
-            if len(site.slaves) > 1:
-                raise InputError(
-                    f"{site.path} has several Slaves; name one with --slave: {', '.join(site.slaves)}"
-                )
-            (slave,) = site.slaves
-        if site.path and slave is not None and slave not in site.slaves:
-            raise InputError(f"{site.path} has no Slave named {slave}; {suggestion(slave, site.slaves)}")
-        own = site.slaves.get(slave or "", SlaveSite())
-        if fiber_delay is not None:
-            own = replace(own, fiber_delay=parse_fiber_delay(str(fiber_delay), "--fiber-delay"))
-
-        self._settings = {"slave": slave, "method": method, "bias": bias, "time_scale": _TIME_SCALES[bias]}
-        self._use_bias, self._delays, self._leaps = bias != "none", Delays(site, own), leap_table()
-        if site.utc_offset:
-            self._settings["time_scale"] = f"{_TIME_SCALES[bias]}, moved to {site.utc_name}"
-        self._accuracy_ps = site.accuracy_ps
-        self._setups: set[int | None] = set()  # of the marks
-        self._frames, self._scanner, self._reader = (
-            FrameScanner(),
-            Scanner(),
-            IntervalReader(wrapped, compact=True),
+        self.choices = Choices.check(
+            site,
+            slave,
+            fiber_delay,
+            method=method,
+            bias=bias,
+            wrapped=wrapped,
+            labels_right=labels_right,
+            selection=Selection.parse(channels, start, stop),
         )
-        noise = Noise(own.allan_deviation * NS, site.clock_drift_ppm * 1000)
-        options = {"paper_method": method == "paper", "use_bias": self._use_bias, "causal": causal}
-        self._tracker = ClockTracker(noise, **options)
-        self._queue: deque[list[Interval] | Stretch] = deque()  # what is to be returned, in order
-        self._selection, self._exposure = Selection.parse(channels, start, stop), Exposure()
-        self._live_records = RecordExposure(self._exposure, self._use_bias)
-        self._native = NativeReader(noise, options, self._queue, self._exposure)
-        self._in_records = self._in_frames = self._scanning = False
-        self._restarts = 0  # that the current format's reader had counted when it took over
-        self._stray_counted = 0
-        self._tally = Tally()
-        self._skimming = False  # events are dropped untimed, by one that only wants the state after them
-        self._notes: list[str] = []
-        self._cut_files = self._gaps = 0
-        self._arrivals = ArrivalCheck()
-        self._limit: int | None = None  # events still wanted
-        self._until: int | None = None  # the time of the last one, if that limit was reached
+        self.notes = Notes()
+        self.tally = Tally()
+        self.limit: int | None = None
+        self.skip = 0
+        self.skim = False
+        self.on_tables: Callable[[Tables], None] | None = None
+        self._reader = Reader(wrapped, Patience.LIVE if causal else Patience.FILE)
+        self._follower = Follower(
+            self.choices.noise,
+            paper_method=method == "paper",
+            use_bias=bias != "none",
+            causal=causal,
+            labels_right=labels_right,
+        )
+        self._waiting = Waiting()
+        self._pieces = np.empty(0, PIECE)  # that an edge may still need
+        self._live_time = LiveTime()
+        self._arrivals = RecentArrivals()
+        self._host_clock = HostClock()
+        self._file: str | None = None  # whose arrival times came last
+        self._until_gps_ns: int | None = None  # the time of the last event, if `limit` was reached
+        self._flags = Flag.UNCALIBRATED.value if self.choices.lacks_fiber_delay else 0
 
     def feed(self, data: bytes) -> Events:
         """The events that are now timed. Later ones are held until the pulses around them have come."""
-        return _joined(self.feed_chunks(data))
+        return _whole(self.feed_chunks(data))
 
     def finish(self) -> Events:
         """The events still held, at the end of the stream."""
-        return _joined(self.finish_chunks())
+        return _whole(self.finish_chunks())
 
     def feed_chunks(self, data: bytes) -> Iterator[Events]:
         """As `feed`, in arrays of bounded size: the end of an outage can release any number of events."""
-        self._take(self._frames.feed(data))
+        for start in range(0, len(data), _FEED_BYTES):
+            self._take(self._reader.feed(data[start : start + _FEED_BYTES]))
         return self._release()
 
     def finish_chunks(self) -> Iterator[Events]:
         """As `finish`, in arrays of bounded size."""
-        self._take(self._frames.finish())
-        self._end_bytes(self._in_frames)
-        self._end_records()
-        self._native.flush(final=True)
+        self._take(self._reader.finish())
+        self._live_time.interrupt()
         return self._release()
 
     def skip_gap(self) -> Iterator[Events]:
         """Says that bytes may be missing here. Nothing is joined or fitted across; gives the events held."""
-        self._gaps += 1
-        self._break()
-        return self._release()
+        self.notes.gaps += 1
+        return self._break()
 
     def intervals(self) -> NDArray[np.void]:
         """When the Slave was live, as `decode --intervals` writes it. It is complete after `finish`."""
-        return self._exposure.table(self._delays, self._leaps, self._selection, self._until)
+        choices = self.choices
+        return self._live_time.table(choices.delays, choices.leaps, choices.selection, self._until_gps_ns)
 
     def summary(self) -> dict[str, Any]:
         """Totals so far, as `decode --summary` writes them."""
-        flags: Counter[str] = Counter()
-        for combination, count in sorted(self._tally.combinations.items()):
-            flags.update({flag.words: count for flag in Flag(combination)})
-        form = Format.NATIVE if self._in_frames else self._reader.format
-        totals = {
-            "summary_version": SUMMARY_VERSION,
-            "version": __version__,
-            "format": form,
-            "verified": form is not None and self._reader.format != Format.PAPER,
-            "events": self._tally.combinations.total(),
-            "flagged": self._tally.combinations.total() - self._tally.combinations[0],
-            "flags": dict(flags),
-            "selection": self._selection.describe(),
-            "selected": self._tally.selected,
-            "lost": self._reader.lost + self._native.losses.total + self._native.order.lost,
-            "damaged_bytes": self._scanner.stray_bytes + self._reader.damaged_bytes,
-            "damaged_intervals": self._reader.damaged_intervals,
-            "cut_files": self._cut_files,
-            "gaps": self._gaps,
-            "clock_offsets_s": list(self._arrivals.offsets),
-            "restarts": self._reader.restarts + self._native.restarts,
-            "time_steps": self._tracker.steps + self._native.findings["steps"],
-            **self._native.describe(),
-            **self._settings,
-            "pulses_follow": sorted({_FOLLOWS[Setup(s)] for s in self._setups if s is not None}),
-            "delays": self._delays.describe(),
-            "receiver_accuracy_ns": None if self._accuracy_ps is None else self._accuracy_ps / 1000,
-        }
-        found = warnings_for(
-            totals, self._reader, self._scanner, self._tally, self._leaps, framed=bool(self._native.frames)
-        )
-        return totals | {"warnings": found + self._arrivals.warnings() + self._notes}
+        return summarise(self.choices, self._reader, self._follower, self.tally, self.notes)
 
-    # For the package's own readers of files and ports.
+    # For readers of files and ports.
 
     @property
-    def _records(self) -> int:
-        """Records and frames so far."""
-        return self._scanner.records + self._native.frames
+    def offset(self) -> int:
+        """The bytes fed so far."""
+        return self._reader.offset
 
     @property
-    def _tables(self) -> list[Path]:
-        """The files from which delays vary."""
-        tables = (table_of(entry) for term in self._delays.terms for entry in term.delay)
-        return [Path(table.path) for table in tables if table]
-
-    def _check_owner(self, files: Iterable[Path]) -> None:
-        slave = self._settings["slave"]
-        for path in files:
-            if (owner := self._delays.site.owner(path)) not in (None, slave):
-                return self._warn(f"by its name {path} is {owner}'s, but it was given the delays of {slave}")
+    def totals(self) -> Totals:
+        """What the bytes have shown so far."""
+        return self._reader.totals
 
     @property
-    def _stray_bytes(self) -> int:
-        return self._scanner.stray_bytes
+    def format(self) -> Format | None:
+        """The stream's latest format; None until it has shown one."""
+        return self._reader.format
 
     @property
-    def _holding(self) -> bool:
-        return bool(self._reader.held or self._frames.held or self._native.holding)
+    def holding(self) -> bool:
+        """Whether there are events that `flush` might release."""
+        return self._reader.holding or (bool(self._waiting) and self.format == Format.NATIVE)
 
-    @property
-    def _expects_closers(self) -> bool:
-        """Whether monitoring records or statuses keep coming even with no link to the Master."""
-        return self._in_frames or self._reader.format == Format.ASCII
+    def be_patient(self) -> None:
+        """Says that nobody waits, so a run's first events may be held until its labels prove true."""
+        self._follower.patient = True
 
-    def _warn(self, note: str, cut_file: bool = False) -> None:
-        self._notes.append(note)
-        self._cut_files += cut_file
+    def note_arrivals(self, arrivals: Arrivals, file: str | None = None, baud: int | None = None) -> None:
+        """Says when the next bytes to be fed reached the host. They are counted from the first of them.
 
-    def _break(self) -> None:
-        self._take(self._frames.finish())
-        self._scanner.drop()
-        self._end_bytes(self._in_frames)
-        unclosed = self._reader.flush()
-        for interval in unclosed:
-            interval.flags |= Flag.UNVERIFIED.value
-        self._track(unclosed)
-        self._end_records()
-        self._reader.after_gap()
-        self._native.flush(final=True)
+        If they are from a `file`, recorded at `baud`, the summary says where that clock and the board differ.
+        """
+        self._arrivals.add(self.offset, arrivals)
+        self._host_clock.baud = baud or self.choices.delays.slave.baud
+        self._file = file
 
-    def _abandon(self) -> None:
-        """No more events are wanted; completes `intervals` as far as they are known."""
-        self._live_records.interrupt()
-        for part in self._queue:
-            if isinstance(part, Stretch):
-                part.exposure.finish()
+    def skip_cut(self, reason: str) -> Iterator[Events]:
+        """As `skip_gap`, after a file whose end cannot be read."""
+        self.notes.cut_files += 1
+        self.notes.warn(f"{reason}; what came before that was decoded")
+        return self._break()
 
-    def _flush(self) -> Events:
-        """Gives up waiting for the record or the frames that would close the latest events."""
-        self._take(self._frames.finish())
-        if self._in_records:
-            self._track(self._reader.flush())
-        self._native.flush(final=False)
-        return _joined(self._release())
+    def flush(self) -> Events:
+        """For a silent port: stops waiting for what would close the latest events, and returns them."""
+        self._take(self._reader.flush(), silent=True)
+        return _whole(self._release())
 
-    def _take(self, parts: list[Frame | bytes]) -> None:
-        for part in parts:
-            if isinstance(part, bytes):
-                self._scanning = True
-                self._take_records(self._scanner.feed(part))
-            elif self._native.accepts(part):
-                if self._scanning:
-                    self._end_bytes(True)
-                if self._in_records:
-                    self._end_records()
-                    self._native.after_records(self._reader.restarts > self._restarts, self._tracker.latest)
-                if not self._in_frames:
-                    self._in_frames, self._restarts = True, self._native.restarts
-                self._native.add(part)
-                if part.header["kind"] == Kind.PACKET:
-                    packet = START.field("packet", int.from_bytes(part.payload, "little"))
-                    if PACKET.field("state", packet) == State.MARK:
-                        self._setups.add(PACKET.field("setup", packet))
+    def state(self) -> State:
+        """All that another decoder with the same options needs to carry on, as arrays."""
+        return super().state() | self._waiting.state()
 
-    def _take_records(self, rows: Rows) -> None:
-        if not len(rows):
-            return
-        if self._in_frames:
-            self._native.flush(final=True)
-            self._reader.after_frames(self._native.restarts > self._restarts)
-            if not self._native.left:  # if it did, its packets may have run ahead of a backlog
-                self._tracker.resume_after(self._native.latest)
-            self._in_frames, self._restarts = False, self._reader.restarts
-        self._in_records = True
-        self._track(self._reader.feed(rows, self._scanner.after_remains))
+    def restore(self, state: Mapping[str, NDArray[Any]]) -> None:
+        """Makes this new decoder continue where the one that gave `state` stood."""
+        super().restore(state)
+        self._waiting.restore(state)
 
-    def _track(self, intervals: list[Interval]) -> None:
-        self._setups.update(i.setup for i in intervals if i.coarse and i.integrity is Integrity.VERIFIED)
-        self._live_records.add(intervals)
-        self._queue.append(self._tracker.add(intervals))
+    def _break(self) -> Iterator[Events]:
+        self._take(self._reader.skip_gap())
+        self._live_time.interrupt()
+        return self._release()
 
-    def _end_bytes(self, among_frames: bool) -> None:
-        """Bytes from the two sides of a frame are never joined into a record."""
-        self._take_records(self._scanner.finish())
-        stray = self._scanner.stray_bytes
-        self._native.damaged += among_frames and not self._in_records and stray > self._stray_counted
-        self._scanning, self._stray_counted = False, stray
+    def _take(self, tables: Tables, silent: bool = False) -> None:
+        """Sends each of the reader's tables on its way."""
+        refuse_other_board(self.totals.board, self.choices)
+        if self.on_tables:
+            self.on_tables(tables)
+        for text in other_settings(tables.reports, self.choices):
+            self.notes.warn(text)
+        arrivals_ns = self._arrivals_of_pulses(tables)
+        pieces = self._follower.add(tables.pulses, tables.complete, arrivals_ns, silent=silent)
+        if len(pieces):
+            self._pieces = joined([self._pieces, pieces], PIECE)
+        self._waiting.add(tables.edges)
+        self._live_time.add(tables, pieces, self._follower.timed)
 
-    def _end_records(self) -> None:
-        if self._in_records:
-            self._track(self._reader.flush())
-            self._live_records.interrupt()
-            self._queue.append(self._tracker.finish())
-        self._in_records = False
+    def _arrivals_of_pulses(self, tables: Tables) -> Integers:
+        """When each pulse would have reached the host by an idle line. Also compares the host's clock."""
+        pulses, reports = tables.pulses, tables.reports
+        if not self._arrivals:
+            return np.full(len(pulses), NO_TIME)
+        prompt_ns = self._host_clock.prompt_arrivals(reports, self._arrivals.of("reports", reports["offset"]))
+        if self._file and len(reports):
+            for change in self._host_clock.judge(lags_s(reports, prompt_ns)):
+                self.notes.clock_differs(change.offset_s, self._file)
+        arrivals_ns = self._arrivals.of("pulses", pulses["offset"])
+        in_records = np.flatnonzero(pulses["pulse"] != NO_PULSE)
+        closers = np.flatnonzero(reports["pulse"] != NO_PULSE)
+        closed = in_records[np.searchsorted(pulses["pulse"][in_records], reports["pulse"][closers])]
+        arrivals_ns[in_records] = NO_TIME
+        arrivals_ns[closed] = prompt_ns[closers]
+        return arrivals_ns
 
     def _release(self) -> Iterator[Events]:
-        while self._queue:
-            head = self._queue[0]
-            if isinstance(head, Stretch):
-                yield from map(self._counted, head.release(self._delays, self._leaps, self._skimming))
-                if not head.closed:
-                    return
-                self._queue.popleft()
-            else:
-                self._queue.popleft()
-                if head and not self._skimming:
-                    yield self._counted(stamp(head, self._delays, self._leaps, self._use_bias))
+        timed = self._follower.timed
+        for edges in self._waiting.take_before(timed):
+            skipped = min(self.skip, len(edges))
+            self.skip -= skipped
+            if not self.skim:
+                events = stamp(
+                    edges[skipped:], self._pieces, self.choices.delays, self.choices.leaps, self._flags
+                )
+                yield self._selected(events)
+        self._forget_before(timed)
 
-    def _counted(self, events: Events) -> Events:
-        if self._limit is not None:
-            count = self._limit
-            if self._selection.describe():
-                wanted = np.flatnonzero(self._selection.wanted(events))
-                count = count and (int(wanted[count - 1]) + 1 if count <= len(wanted) else len(events))
-            events = events[:count]
-        self._tally.count(events)
-        events, unplaced = self._selection.apply(events)
-        self._tally.selected += len(events)
-        self._tally.unplaced += unplaced
-        if self._limit:
-            self._limit -= len(events)
-            self._until = None if self._limit else max(int(events["gps_ns"][-1]), 0)
+    def _forget_before(self, timed: Position) -> None:
+        """Drops the pieces that no edge can need, when all that were before `timed` have left."""
+        pieces = self._pieces
+        if not len(pieces):
+            return
+        earlier = (pieces["run"] < timed.run) | (pieces["pulse"] < timed.pulse)
+        if timed.pulse == NO_PULSE:  # the frames' packets overtake events that queue in the Slave
+            earlier[:-1] |= (pieces["run"][1:] == timed.run) & (
+                pieces["cycle"][1:] < timed.cycle - _LONGEST_QUEUE
+            )
+        self._pieces = pieces[np.count_nonzero(earlier) :]
+
+    def _selected(self, events: Events) -> Events:
+        """Counts the events as far as `limit` allows, and returns those that are selected."""
+        selection = self.choices.selection
+        if self.limit == 0:
+            return events[:0]
+        if self.limit is not None:
+            wanted = np.flatnonzero(selection.wanted(events))
+            if len(wanted) >= self.limit:
+                events = events[: wanted[self.limit - 1] + 1]
+                self._until_gps_ns = max(int(events["gps_ns"][-1]), 0)
+                self._live_time.interrupt()
+            self.limit -= min(len(wanted), self.limit)
+        self.tally.count(events)
+        events, unplaced = selection.apply(events)
+        self.tally.selected += len(events)
+        self.tally.unplaced += unplaced
         return events
 
 
-def _joined(chunks: Iterator[Events]) -> Events:
+def _whole(chunks: Iterator[Events]) -> Events:
     parts = list(chunks)
-    if len(parts) == 1:
-        return parts[0]
-    return np.concatenate([np.empty(0, np.uint8), *(part.view(np.uint8) for part in parts)]).view(EVENT)
+    return parts[0] if len(parts) == 1 else joined(parts, EVENT)

@@ -55,7 +55,9 @@ def export(
 
     If `live`, each chunk is written before the next is waited for.
     """
-    refuse_overwrite((*output_paths(output), summary, intervals), (*inputs, site, *decoder._tables))
+    refuse_overwrite(
+        (*output_paths(output), summary, intervals), (*inputs, site, *decoder.choices.delay_tables)
+    )
     if [output, summary, intervals].count(STDIO) > 1:
         raise InputError("two outputs cannot both go to standard output; give -o FILE, or name the others")
     if intervals and intervals.suffix.lower() in NOT_CSV:

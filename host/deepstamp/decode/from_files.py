@@ -1,4 +1,4 @@
-"""Turns the files and folders that a user names into one Slave's stream."""
+"""Takes a Slave's recorded files, with their arrival times, to a decoder."""
 
 import re
 from collections.abc import Iterator, Sequence
@@ -10,53 +10,87 @@ from ..errors import InputError
 from ..events import EVENT, Events
 from ..files import CutArchiveError
 from ..formats import records
+from ..raw.arrivals import Arrivals, arrivals_of
+from ..raw.folder import read_note
 from ..raw.order import Part, arrange
 from ..raw.read import read_range
+from ..state import Resumable
 from .decoder import Decoder
 
 _UNENDED = re.compile(rb"#@[\dA][ +\-\d]{%d}" % (records.SIZE - 4))  # a record but for its line end
 _REUSED_BYTES = 16 << 20
 
 
-class Stream:
-    """Takes the parts of one stream, in order, to a decoder."""
+class Stream(Resumable):
+    """Takes the parts of one stream, in order, to a decoder. Its state leaves out the decoder's."""
+
+    STATE = ("_last", "_first")
 
     def __init__(self, decoder: Decoder) -> None:
         self.decoder = decoder
-        self._last = b""
-        self._first = ""
+        self._last = b""  # the latest bytes, one short of a record
+        self._first = ""  # the name of the first file
+        decoder.be_patient()
 
     def feed(self, part: Part, alone: bool) -> Iterator[Events]:
-        """`alone` says that the stream has no other file."""
-        decoder, begun = self.decoder, False
+        """The events that this part releases. `alone` says that the stream has no other file."""
         # Once it has freed a block this large, glibc reuses memory instead of mapping it anew for each chunk.
         np.empty(_REUSED_BYTES, np.uint8)
         self._first = self._first or str(part.path)
         if part.after_gap:
-            yield from decoder.skip_gap()
+            yield from self.decoder.skip_gap()
             self._last = b""
+        arrivals = self._arrivals(part.path)
+        baud = _recorded_baud(part.path) if arrivals else None
+        offset = part.start
         try:
             for chunk in read_range(part.path, part.start, part.stop, alone):
-                opens = not (begun or part.start) and chunk.startswith(records.TEMPLATE[:1])
-                if opens and _UNENDED.fullmatch(self._last):
-                    chunk = b"\n" + chunk  # the file before was saved without its last line end
-                begun, self._last = True, (self._last + chunk[-records.SIZE :])[1 - records.SIZE :]
-                yield from decoder.feed_chunks(chunk)
+                if not offset and chunk.startswith(records.TEMPLATE[:1]) and _UNENDED.fullmatch(self._last):
+                    yield from self._feed(b"\n")  # the file before was saved without its last line end
+                if arrivals:
+                    self.decoder.note_arrivals(
+                        arrivals.between(offset, offset + len(chunk)), part.path.name, baud
+                    )
+                offset += len(chunk)
+                yield from self._feed(chunk)
         except CutArchiveError as error:
-            if not begun:
+            if offset == part.start:
                 raise
-            decoder._warn(f"{error}; what came before that was decoded", cut_file=True)
-            decoder._break()  # its last bytes are not to be joined to the next file's first
+            yield from self.decoder.skip_cut(str(error))
             self._last = b""
-        decoder._arrivals.see(part, decoder._reader.unwrapper.wrapped)
 
     def finish(self, notes: list[str]) -> Iterator[Events]:
+        """The events still held. `notes` become warnings in the summary."""
         rest = self.decoder.finish_chunks()
-        if not self.decoder._records:
+        if not (self.decoder.totals.records or self.decoder.totals.frames):
             raise InputError(f"{self._first} and the other files hold no Slave's records")
         for note in notes:
-            self.decoder._warn(note)
+            self.decoder.notes.warn(note)
         yield from rest
+
+    def _feed(self, chunk: bytes) -> Iterator[Events]:
+        self._last = (self._last + chunk[-records.SIZE :])[1 - records.SIZE :]
+        return self.decoder.feed_chunks(chunk)
+
+    def _arrivals(self, path: Path) -> Arrivals | None:
+        try:
+            return arrivals_of(path)
+        except InputError as error:
+            self.decoder.notes.warn(f"{error}; the host's clock was not compared there")
+            return None
+
+
+def _recorded_baud(path: Path) -> int | None:
+    baud = (read_note(path) or {}).get("baud")
+    return baud if isinstance(baud, int) and baud > 0 else None
+
+
+def _warn_of_other_owner(files: Sequence[Path], decoder: Decoder) -> None:
+    slave = decoder.choices.slave
+    for path in files:
+        if (owner := decoder.choices.delays.site.owner(path)) not in (None, slave):
+            decoder.notes.warn(f"by its name {path} is {owner}'s, but it was given the delays of {slave}")
+            return
 
 
 def decode_files(files: Sequence[Path | str], decoder: Decoder) -> Iterator[Events]:
@@ -64,8 +98,10 @@ def decode_files(files: Sequence[Path | str], decoder: Decoder) -> Iterator[Even
 
     Files that are out of order are put in order, and what they repeat is read once.
     """
-    (parts, notes), stream = arrange([Path(file) for file in files]), Stream(decoder)
-    decoder._check_owner(map(Path, files))
+    paths = [Path(file) for file in files]
+    parts, notes = arrange(paths)
+    _warn_of_other_owner(paths, decoder)
+    stream = Stream(decoder)
     for part in parts:
         yield from stream.feed(part, alone=len(parts) == 1)
     yield from stream.finish(notes)

@@ -4,15 +4,19 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import closing
 
+import numpy as np
+
 from ..errors import InputError
 from ..events import Events
 from ..formats import records
+from ..raw.arrivals import Arrivals
 from ..raw.read import describe_other
 from ..readout.ports import Disconnected, open_source
 from ..stream.frame_scan import LARGEST_FRAME
 from .decoder import Decoder
 
-_PATIENCE_S = 3.0  # a Slave in format `ascii` or `native` sends something at least every 2 s
+_WITH_HEARTBEAT = (records.Format.ASCII, records.Format.NATIVE)  # these send something at least every 2 s
+_PATIENCE_S = 3.0
 
 
 def read_port(
@@ -30,35 +34,39 @@ def read_port(
     is empty, and says that the port is open. Unless `decoder` is causal, events come about a minute late.
     `notify` is told when the port falls silent.
     """
-    decoder._limit = count
+    decoder.limit = count
     with closing(open_source(port, baud)) as line:
         yield decoder.feed(b"")
         heard = released = time.monotonic()
-        head, silent = b"", False
+        head = b""
+        silent = False
         while not stop():
             try:
                 data = line.read()
             except Disconnected as error:
-                decoder._warn(str(error))
+                decoder.notes.warn(str(error))
                 break
-            events, now = decoder.feed(data), time.monotonic()
-            if not decoder._records:
-                head = (head + data)[: 2 * LARGEST_FRAME]
-                if decoder._stray_bytes > LARGEST_FRAME:
-                    raise InputError(f"{port}: {describe_other(head)}")
+            now = time.monotonic()
             if data:
-                heard, silent = now, False
+                decoder.note_arrivals(Arrivals(np.array([len(data)]), np.array([time.time_ns()])), baud=baud)
+                heard = now
+                silent = False
             elif now - heard > _PATIENCE_S and not silent:
                 notify(f"nothing has come from {port} for {_PATIENCE_S:g} s; still listening")
                 silent = True
-            if len(events) or not decoder._holding:
+            events = decoder.feed(data)
+            if not (decoder.totals.records or decoder.totals.frames):
+                head = (head + data)[: 2 * LARGEST_FRAME]
+                if decoder.totals.stray_bytes > LARGEST_FRAME:
+                    raise InputError(f"{port}: {describe_other(head)}")
+            if len(events) or not decoder.holding:
                 released = now
-            elif now - released > _PATIENCE_S and (silent or not decoder._expects_closers):
+            elif now - released > _PATIENCE_S and (silent or decoder.format not in _WITH_HEARTBEAT):
                 # A backlog can take longer than this to print, and its check is still to come.
-                events, released = decoder._flush(), now
+                events = decoder.flush()
+                released = now
             if len(events):
                 yield events
-            if decoder._limit == 0:
-                decoder._abandon()
+            if decoder.limit == 0:
                 return
     yield decoder.finish()

@@ -1,237 +1,162 @@
 """When the Slave was live: when every edge is known to have a row, with a time. See docs/decoding.md."""
 
-from array import array
-from dataclasses import dataclass, replace
-
 import numpy as np
-from numpy.typing import NDArray
 
+from ..clock.tick_map import PIECE
 from ..events import NO_TIME, Flag
-from ..formats import native
-from ..formats.records import CORE_HZ, COUNT_MAX, SAMPLES_PER_CYCLE, TICKS_PER_CYCLE
 from ..site.chain import Delays
-from ..stream.frame_scan import Frame
-from ..time.interval import Integrity, Interval
-from ..time.marks import SAMPLE_NS, SECOND
-from ..time.scales import COARSE_NS, GPS_ZERO_UNIX_S, NS, LeapTable, label_gps_ns
-from ..time.segment import CYCLE_NS
-from ..time.timeline import Timeline
-from ..time.tracker import count_rate, whole_periods
+from ..state import Resumable
+from ..stats.arrays import Integers, Rows, joined
+from ..stream.tables import NO_PULSE, Position, Source, Tables
+from ..time.scales import LeapTable
+from .live_records import PERIOD, LiveRecords
 from .selection import Selection
+from .stamp import CYCLE_NS
 
 LIVE = np.dtype(
     [(name, np.int64) for name in ("start_unix_ns", "stop_unix_ns", "start_gps_ns", "stop_gps_ns", "live_ns")]
 )
-_TIMED_NS = COUNT_MAX // TICKS_PER_CYCLE * CYCLE_NS  # after a mark, until events' counts saturate
-_FIRST_HEARTBEAT = 2 * CORE_HZ  # a count below this has no monitoring record between it and its mark
-_IN_FLIGHT = SECOND // 10  # from a tick until an idle Slave has sent what happened at it, at most
-_COUNTED = SECOND // 10**5  # from a lost edge until a status shows it, at most
-_JUMP_NS = 1000
+_DEAD = np.dtype([("run", np.int64), ("start", np.int64), ("stop", np.int64)])  # in cycles
+_JUMP_NS = 1000  # between two pieces, beyond which they are in two periods
 _NO_CHANNEL = -1
-_NOT_LIVE = (Flag.AFTER_LOSS | Flag.NO_TIME).value
 
 
-class Exposure:
-    """Live periods in GPS time, before any delay."""
+class LiveTime(Resumable):
+    """The live periods of a stream in any format."""
+
+    STATE = ("_records", "_frames")
 
     def __init__(self) -> None:
-        self._rows = array("q")
+        self._records = LiveRecords()
+        self._frames = LiveFrames()
 
-    def add(self, start: int, stop: int, dated: bool = True) -> None:
-        if stop > start:
-            self._rows.extend((start, stop, stop - start) if dated else (NO_TIME, NO_TIME, stop - start))
+    def add(self, tables: Tables, pieces: Rows, timed: Position) -> None:
+        """Takes what the reader gave, the pieces that came of it, and how far the stream is timed."""
+        of_frames = pieces["pulse"] == NO_PULSE
+        self._records.add(tables, _where(pieces, ~of_frames), timed)
+        self._frames.add(tables.reports, _where(pieces, of_frames), timed)
 
-    def table(
-        self, delays: Delays, leaps: LeapTable, selection: Selection, until_gps_ns: int | None
-    ) -> NDArray[np.void]:
-        start, stop, length = np.array(self._rows, np.int64).reshape(-1, 3).T
-        dated = start != NO_TIME
-        edges = np.stack([start[dated], stop[dated]]).ravel()
-        edges += delays.at(leaps.to_unix(edges)[0], np.full(len(edges), _NO_CHANNEL, np.int8))[0] // 1000
-        low, high = (None if t is None else _to_gps(t, leaps) for t in (selection.start, selection.stop))
-        for limit, bound in ((np.maximum, low), (np.minimum, high), (np.minimum, until_gps_ns)):
-            edges = edges if bound is None else limit(edges, bound)
-        table = np.full(len(start), NO_TIME, LIVE)
-        table["live_ns"] = 0 if selection.by_time else length
-        for name, times in zip(("start", "stop"), edges.reshape(2, -1), strict=True):
-            table[f"{name}_gps_ns"][dated], table[f"{name}_unix_ns"][dated] = times, leaps.to_unix(times)[0]
-        table["live_ns"][dated] = np.diff(edges.reshape(2, -1), axis=0)[0]
+    def interrupt(self) -> None:
+        """The stream ends here, or has a gap."""
+        self._records.interrupt()
+
+    def table(self, delays: Delays, leaps: LeapTable, selection: Selection, until_gps_ns: int | None) -> Rows:
+        """The periods so far, with the delays, and cut to the selection and to `until_gps_ns`."""
+        periods = joined([self._records.periods(), self._frames.periods], PERIOD)
+        periods = periods[np.argsort(periods["run"], kind="stable")]
+        dated = periods["start"] != NO_TIME
+        table = np.full(len(periods), NO_TIME, LIVE)
+        table["live_ns"] = 0 if selection.by_time else periods["length"]
+        for end in ("start", "stop"):
+            gps_ns = periods[end][dated]
+            channels = np.full(len(gps_ns), _NO_CHANNEL, np.int8)
+            gps_ns += delays.at(leaps.to_unix(gps_ns)[0], channels)[0] // 1000
+            if selection.start is not None:
+                gps_ns = np.maximum(gps_ns, leaps.from_unix(np.array([selection.start]))[0])
+            if selection.stop is not None:
+                gps_ns = np.minimum(gps_ns, leaps.from_unix(np.array([selection.stop]))[0])
+            if until_gps_ns is not None:
+                gps_ns = np.minimum(gps_ns, until_gps_ns)
+            table[f"{end}_gps_ns"][dated] = gps_ns
+            table[f"{end}_unix_ns"][dated] = leaps.to_unix(gps_ns)[0]
+        table["live_ns"][dated] = table["stop_gps_ns"][dated] - table["start_gps_ns"][dated]
         return table[table["live_ns"] > 0]
 
 
-def _to_gps(unix_ns: int, leaps: LeapTable) -> int:
-    changes = leaps.changes_gps_ns + (GPS_ZERO_UNIX_S - leaps.offsets_s[1:]) * NS
-    return unix_ns - (GPS_ZERO_UNIX_S - int(leaps.offsets_s[np.searchsorted(changes, unix_ns, "right")])) * NS
+class LiveFrames(Resumable):
+    """In frames, a cycle is live if it has a time, is settled, and is in no dead window of the reports."""
 
+    STATE = ("periods", "_pieces", "_dead", "_settled", "_done", "_open_until")
 
-@dataclass(slots=True)
-class _Period:
-    """In ns of labels from the first mark of its chain. Each end has the bias nearest to it."""
+    def __init__(self) -> None:
+        self.periods = np.empty(0, PERIOD)
+        self._pieces = np.empty(0, PIECE)  # that may hold cycles after `_done`
+        self._dead = np.empty(0, _DEAD)
+        self._settled: list[list[int]] = []  # each unfinished run, with its highest `settled`
+        self._done = 0  # the cycle of the first of those runs up to which `periods` goes
+        self._open_until: list[int] = []  # the run and the cycle at which the last period stops
 
-    start: int
-    stop: int
-    start_bias: int | None
-    stop_bias: int | None
-
-
-class RecordExposure:
-    """From the intervals of ASCII records. A chain is a run of marks that sound counts tie together."""
-
-    def __init__(self, exposure: Exposure, use_bias: bool) -> None:
-        self._exposure, self._use_bias = exposure, use_bias
-        self._previous: Interval | None = None  # its count waits for the check that covers it
-        self._periods: list[_Period] = []
-        self._mark = 0  # the start of `_previous` is `_offset` after it, if that is known
-        self._offset: int | None = None
-        self._origin: int | None = None  # the label of the chain's first mark, once an event has shown it
-        self._bias: int | None = None
-        self._rate = 0.0
-
-    def add(self, intervals: list[Interval]) -> None:
-        for interval in intervals:
-            if (
-                interval.integrity not in (Integrity.VERIFIED, Integrity.PAPER)
-                or interval.holed
-                or not interval.cycles
-            ):
-                self.interrupt()
-                continue
-            if self._previous:
-                self._close(self._previous, confirmed=True)
-            elif interval.integrity is Integrity.PAPER or interval.cycles < _FIRST_HEARTBEAT:
-                self._offset = 0
-            if interval.coarse:
-                origin = label_gps_ns(interval.coarse) - self._mark
-                if self._origin not in (None, origin):
-                    self._end_chain()
-                self._origin = label_gps_ns(interval.coarse) - self._mark
-                self._bias = interval.bias_ns * self._use_bias
-                for period in reversed(self._periods):
-                    if period.start_bias is not None:
-                        break
-                    period.start_bias = period.stop_bias = self._bias
-            self._previous = interval
-            if interval.followers is not None:
-                self._close(interval, confirmed=True)
-                length = (len(interval.followers) - 1) * interval.period * COARSE_NS
-                if self._periods and self._periods[-1].stop == self._mark:
-                    self._periods[-1].stop += length
-                self._mark += length
-                self._previous = replace(interval, cycles=int(interval.followers[-1]), followers=None)
-
-    def interrupt(self) -> None:
-        if self._previous:
-            self._close(self._previous, confirmed=self._previous.integrity is Integrity.PAPER)
-        self._end_chain()
-        self._previous = self._offset = None
-
-    def _close(self, interval: Interval, confirmed: bool) -> None:
-        steps = whole_periods(interval.cycles) if interval.ends_on_mark else 0
-        if steps and confirmed:
-            self._rate = count_rate(interval.cycles) or 0.0
-        end = steps * COARSE_NS or round(interval.cycles * CYCLE_NS / (1 + self._rate / NS))
-        stop = min(end, _TIMED_NS)
-        if not confirmed:  # whatever the count was, a mark comes no sooner than this
-            stop = min(stop, interval.period * COARSE_NS)
-        sound = interval.cycles < COUNT_MAX and not interval.flags & _NOT_LIVE
-        if sound and self._offset is not None and stop > self._offset:
-            start, periods = self._mark + self._offset, self._periods
-            if periods and periods[-1].stop == start:
-                periods[-1].stop, periods[-1].stop_bias = self._mark + stop, self._bias
-            else:
-                periods.append(_Period(start, self._mark + stop, self._bias, self._bias))
-        self._offset = 0 if interval.ends_on_mark else end
-        if steps:
-            self._mark += end
-        elif interval.ends_on_mark or interval.cycles >= COUNT_MAX:
-            self._end_chain()
-
-    def _end_chain(self) -> None:
-        origin = self._origin or 0
-        for period in self._periods:
-            start, stop = period.start - (period.start_bias or 0), period.stop - (period.stop_bias or 0)
-            self._exposure.add(origin + start, origin + stop, self._origin is not None)
-        self._periods, self._mark, self._origin, self._bias = [], 0, None, None
-
-
-class FrameExposure:
-    """From one stretch of native frames.
-
-    A tick is live if statuses on both sides of it show no loss, and no frame that could hold it is missing.
-    """
-
-    def __init__(self, exposure: Exposure, timeline: Timeline) -> None:
-        self._exposure, self._pieces = exposure, timeline.made
-        self._dead: list[tuple[int, int]] = []
-        self._sent: int | None = None  # the count of events that the next frame should show
-        self._missing_from: int | None = 0  # frames with events after this tick may be missing
-        self._complete = 0  # no later frame has an event before this tick
-        self._last_events: Frame | None = None
-        self._quiet_since: int | None = None
-        self._status: tuple[int, int | None] = 0, None  # its tick, and the sum of its losses
-        self._open: tuple[int, int, int] | None = None  # a period's start and stop, and the tick of that
-
-    def add_frame(self, frame: Frame, tick: int, status: dict[str, int] | None) -> None:
-        sent = frame.header["events"]
-        if sent != self._sent:
-            self._settle()
-            self._missing_from = self._complete if self._missing_from is None else self._missing_from
-            self._quiet_since = None
-        self._sent = (sent + frame.events) % 2**32
-        if self._missing_from is not None:
-            self._dead.append(
-                (self._missing_from, tick + (SAMPLES_PER_CYCLE if frame.events else _IN_FLIGHT))
-            )
-            self._missing_from = None
-        if frame.events:
-            self._last_events, self._quiet_since = frame, None
-        elif self._quiet_since is None:
-            self._quiet_since = tick
-        elif tick - self._quiet_since > 2 * _IN_FLIGHT:  # a backlog would have sent events meanwhile
-            self._complete = max(self._complete, tick - _IN_FLIGHT)
-        if status:
-            lost, (before, lost_before) = sum(status[name] for name in native.LOST), self._status
-            if lost != lost_before:
-                self._dead.append((before - _COUNTED, tick))
-            self._status = tick, lost
-            self._convert(final=False)
-
-    def finish(self) -> None:
-        self._convert(final=True)
-        if self._open:
-            self._exposure.add(*self._open[:2])
-        self._open = None
-
-    def _settle(self) -> None:
-        if frame := self._last_events:
-            word = int.from_bytes(frame.payload[-native.WORD_BYTES :], "little")
-            cycle = frame.header["cycle"] + native.EVENT.field("cycles", word)
-            self._complete = max(self._complete, cycle * SAMPLES_PER_CYCLE)
-            self._last_events = None
-
-    def _convert(self, final: bool) -> None:
-        self._settle()
-        known = min(self._complete, self._status[0] - _COUNTED)
-        while self._pieces and (final or self._pieces[0][0] <= known):
-            end, pieces = self._pieces.pop(0)
-            rows = pieces.tolist()
-            self._dead = sorted(window for window in self._dead if window[1] > rows[0][0])
-            for row, stop in zip(rows, [*(row[0] for row in rows[1:]), end], strict=True):
-                if not row[-1] & Flag.NO_TIME.value:
-                    self._add_piece(row[0], min(stop, known), row[1], row[3], row[4])
-
-    def _add_piece(self, first: int, stop: int, gps_ns: int, offset: float, slope: float) -> None:
-        start = first
-        for low, high in (*self._dead, (stop, stop)):
-            if (end := min(low, stop)) > start:
-                begins, ends = (
-                    gps_ns + ticks * SAMPLE_NS + round(offset + ticks * slope)
-                    for ticks in (start - first, end - first)
-                )
-                if self._open and self._open[2] == start and abs(begins - self._open[1]) < _JUMP_NS:
-                    begins = self._open[0]
-                elif self._open:
-                    self._exposure.add(*self._open[:2])
-                self._open = begins, ends, end
-            if (start := max(start, high)) >= stop or low >= stop:
+    def add(self, reports: Rows, pieces: Rows, timed: Position) -> None:
+        source = reports["source"]
+        self._note(reports, np.flatnonzero((source > Source.PAPER) & (source != Source.REPLY)))
+        if len(pieces):
+            self._pieces = joined([self._pieces, pieces], PIECE)
+        while self._settled:
+            run, settled = self._settled[0]
+            if run >= timed.run:
+                if run == timed.run:
+                    self._extend(run, min(settled, timed.cycle))
                 return
+            self._extend(run, settled)
+            self._pieces = self._pieces[np.searchsorted(self._pieces["run"], run, "right") :]
+            self._dead = self._dead[self._dead["run"] > run]
+            self._done = 0
+            del self._settled[0]
+
+    def _note(self, reports: Rows, rows: Integers) -> None:
+        if not len(rows):
+            return
+        runs = reports["run"][rows]
+        starts = np.flatnonzero(np.diff(runs, prepend=-1))
+        highest = np.maximum.reduceat(reports["settled"][rows], starts)
+        for run, settled in zip(runs[starts].tolist(), highest.tolist(), strict=True):
+            if self._settled and self._settled[-1][0] == run:
+                self._settled[-1][1] = max(self._settled[-1][1], settled)
+            else:
+                self._settled.append([run, settled])
+        rows = rows[reports["dead_until"][rows] > reports["dead_from"][rows]]
+        dead = np.empty(len(rows), _DEAD)
+        dead["run"] = reports["run"][rows]
+        dead["start"] = reports["dead_from"][rows]
+        dead["stop"] = reports["dead_until"][rows]
+        self._dead = joined([self._dead, dead], _DEAD)
+
+    def _extend(self, run: int, limit: int) -> None:
+        """Adds the run's live cycles from `_done` to `limit`."""
+        low, high = np.searchsorted(self._pieces["run"], [run, run + 1])
+        if limit <= self._done or low == high:
+            return
+        pieces = self._pieces[low:high]
+        piece_starts = pieces["cycle"] + (pieces["fine_ps"] > 0)
+        dead = self._dead[self._dead["run"] == run]
+        cuts = np.concatenate([[self._done], piece_starts, [limit], dead["start"], dead["stop"]])
+        cuts = np.sort(np.clip(cuts, self._done, limit), kind="stable")
+        starts, stops = cuts[:-1], cuts[1:]
+        which = np.searchsorted(piece_starts, starts, "right") - 1
+        begun, ended = (np.searchsorted(np.sort(dead[end]), starts, "right") for end in ("start", "stop"))
+        live = (stops > starts) & (begun == ended) & (which >= 0)
+        live &= pieces["flags"][which] & Flag.NO_TIME.value == 0
+        if live.any():
+            self._append(run, starts[live], stops[live], pieces, which[live])
+        self._done = limit
+        self._pieces = self._pieces[low + max(which[-1], 0) :]
+        self._dead = self._dead[(self._dead["run"] > run) | (self._dead["stop"] > limit)]
+
+    def _append(self, run: int, starts: Integers, stops: Integers, pieces: Rows, which: Integers) -> None:
+        """Adds these spans of cycles, each within one piece. Those that follow without a jump are joined."""
+        start_ns, stop_ns = (_gps_ns(cycles, pieces, which) for cycles in (starts, stops))
+        apart = (starts[1:] != stops[:-1]) | (np.abs(start_ns[1:] - stop_ns[:-1]) >= _JUMP_NS)
+        periods = np.zeros(1 + np.count_nonzero(apart), PERIOD)
+        periods["run"] = run
+        periods["start"] = start_ns[np.append(True, apart)]
+        periods["stop"] = stop_ns[np.append(apart, True)]
+        if self._open_until == [run, starts[0]] and abs(start_ns[0] - self.periods["stop"][-1]) < _JUMP_NS:
+            self.periods["stop"][-1] = periods["stop"][0]
+            periods = periods[1:]
+        if len(periods):
+            self.periods = joined([self.periods, periods], PERIOD)
+        self._open_until = [run, int(stops[-1])]
+
+
+def _gps_ns(cycles: Integers, pieces: Rows, which: Integers) -> Integers:
+    """The times of whole cycles, each by the piece that `which` names."""
+    whole_ns = (cycles - pieces["cycle"][which]) * CYCLE_NS
+    fine_ns = pieces["fine_ps"][which] / 1000
+    rest_ns = pieces["offset_ns"][which] - fine_ns + (whole_ns - fine_ns) * pieces["slope"][which]
+    gps_ns: Integers = pieces["gps_ns"][which] + whole_ns + np.rint(rest_ns).astype(np.int64)
+    return gps_ns
+
+
+def _where(rows: Rows, mask: np.ndarray) -> Rows:
+    """The rows of `mask`, without a copy if that is all of them."""
+    return rows if mask.all() else rows[mask]

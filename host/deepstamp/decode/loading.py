@@ -13,9 +13,9 @@ from ..errors import InputError
 from ..events import EVENT, Events
 from ..raw.find import select
 from ..site import Site
+from ..time.text import Moment
 from .decoder import Decoder
 from .from_files import decode_files
-from .selection import Moment
 
 MAX_EVENTS = 50_000_000
 Paths = str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
@@ -32,6 +32,7 @@ class Options(TypedDict, total=False):
     method: str
     bias: str
     wrapped: bool
+    labels_right: str | None
     channels: int | str | Iterable[int] | None
     start: Moment | None
     stop: Moment | None
@@ -41,7 +42,8 @@ class Chunks:
     """An iterator over arrays of events. Once it has ended, `summary` and `intervals` cover them all."""
 
     def __init__(self, files: list[Path], decoder: Decoder) -> None:
-        self.files, self._decoder = files, decoder
+        self.files = files
+        self._decoder = decoder
         self._chunks = filter(len, decode_files(files, decoder))
         self._ended = False
 
@@ -53,8 +55,11 @@ class Chunks:
         if events is not None:
             return events
         if not self._ended:
-            self._ended, summary = True, self.summary()
-            for text in [f"{summary['lost']} events were lost"] * bool(summary["lost"]) + summary["warnings"]:
+            self._ended = True
+            summary = self.summary()
+            if summary["lost"]:
+                warnings.warn(f"{summary['lost']} events were lost", DataWarning, stacklevel=2)
+            for text in summary["warnings"]:
                 warnings.warn(text, DataWarning, stacklevel=2)
         raise StopIteration
 

@@ -10,8 +10,7 @@ from numpy.typing import NDArray
 from ..errors import InputError
 from ..events import NO_TIME, Events
 from ..site.settings import parse_channels
-from ..time.text import Moment as Moment
-from ..time.text import parse_option
+from ..time.text import Moment, parse_option
 
 
 @dataclass(frozen=True)

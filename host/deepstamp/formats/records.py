@@ -15,6 +15,7 @@ FAIR_SHARE = 16  # a channel may hold this many times the room that is left, whi
 
 CORE_HZ = 50_000_000  # monitoring records count these cycles
 TICKS_PER_CYCLE = 5  # event records count 250 MHz ticks
+TICK_NS = 10**9 // (CORE_HZ * TICKS_PER_CYCLE)
 SAMPLES_PER_CYCLE = 10  # inputs are sampled on both edges of each tick
 
 COUNT_MAX = 2**32 - 1

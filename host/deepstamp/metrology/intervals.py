@@ -8,9 +8,9 @@ import numpy as np
 
 from ..errors import InputError
 from ..events import Events, Flag
+from ..formats.records import TICK_NS
 from ..tables import read_events
 from ..time.scales import COARSE_NS
-from ..time.stamp import TICK_NS
 from .estimators.pairing import pair_nearest
 from .inputs.counter_logs import read_log
 from .readings import USUAL_COUNTER, CounterSetup, Measured, Readings, average

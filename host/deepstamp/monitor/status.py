@@ -2,7 +2,7 @@
 
 from enum import StrEnum
 
-from ..decode.advice import BEFORE_BUILD
+from ..decode.summary import BEFORE_BUILD
 from ..formats.link import Scale, Setup, State
 from .drift import counted
 from .observation import Observation, Source

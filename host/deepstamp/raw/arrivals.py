@@ -103,6 +103,10 @@ class RecentArrivals(Resumable):
         self._unix_ns = np.full(1, NO_TIME)
         self._reached: dict[str, int] = {}  # the highest offset asked for, by table
 
+    def __bool__(self) -> bool:
+        """Whether any time has been given."""
+        return len(self._counts) > 1
+
     def add(self, offset: int, arrivals: Arrivals) -> None:
         """Takes the times of the bytes after the stream's first `offset`. Bytes left out have none."""
         needed = int(np.searchsorted(self._counts, min(self._reached.values(), default=0)))

@@ -8,9 +8,10 @@ from pathlib import Path
 from ..errors import InputError
 from ..files import CutArchiveError, read_chunks
 from ..site import Site, SlaveSite
+from ..stream.sniff import is_masters
 from .folder import MASTER, board_name
 from .order import natural
-from .read import is_masters, slave_chunks
+from .read import slave_chunks
 
 _RAW = re.compile(r"[^.].*\.raw(\.gz|\.zst)?", re.IGNORECASE)
 

@@ -10,8 +10,8 @@ from ..formats.link import COARSE_HZ, Scale, State
 from ..formats.records import CORE_HZ, COUNT_MAX
 from ..state import Resumable
 from ..stats.arrays import Floats, Integers, Mask, Rows
+from ..stream.labels import WRAP
 from ..stream.tables import MASTER_REPORT, Integrity, Source
-from ..stream.wrap import WRAP
 from ..time.scales import GPS_ZERO_UNIX_S, NS, label_gps_ns, leap_table
 
 AGREEING_MARKS = 5  # in a row, so that one late or damaged record means nothing
@@ -55,28 +55,29 @@ class HostClock(Resumable):
 
     def measure(self, reports: Rows, arrivals_ns: Integers | int) -> Floats:
         """The first half of `add`: the seconds by which each row came late, or NaN if it says nothing."""
-        if not len(reports):
-            return np.empty(0)
-        arrivals = np.broadcast_to(np.asarray(arrivals_ns, np.int64), len(reports))
-        queued = self._queued(reports["offset"], arrivals)
-        if (arrivals == NO_TIME).all():
-            return np.full(len(reports), np.nan)
-        lags_s = _since_mark_s(reports, arrivals)
-        if reports.dtype != MASTER_REPORT:
-            # An interval is printed once it has ended, or a pulse later if its Clock Bias is late.
-            is_record = reports["source"] <= Source.PAPER
-            printing_s = self._sending_s((reports["events"] + 1) * records.SIZE)
-            lags_s[is_record] -= (reports["count"] / CORE_HZ + printing_s)[is_record]
-            lags_s[is_record & queued & (lags_s > 0)] = np.nan
-            lags_s[is_record & (reports["count"] > CORE_HZ // 2) & (np.rint(lags_s) == 1)] -= 1
-        return lags_s
+        return lags_s(reports, self.prompt_arrivals(reports, arrivals_ns))
 
-    def judge(self, lags_s: Floats) -> list[Change]:
+    def prompt_arrivals(self, reports: Rows, arrivals_ns: Integers | int) -> Integers:
+        """When each of the next reports would have arrived, had there been no events to print before it.
+
+        It is NO_TIME for a monitoring record that may have waited behind earlier intervals.
+        """
+        prompt_ns = np.full(len(reports), arrivals_ns, np.int64)
+        if not len(reports) or reports.dtype == MASTER_REPORT:
+            return prompt_ns
+        queued = self._queued(reports["offset"], prompt_ns) | (reports["lost"] != 0)
+        is_record = (reports["source"] <= Source.PAPER) & (prompt_ns != NO_TIME)
+        printing_s = self._sending_s((reports["events"][is_record] + 1) * records.SIZE)
+        prompt_ns[is_record] -= (printing_s * NS).astype(np.int64)
+        prompt_ns[is_record & queued] = NO_TIME
+        return prompt_ns
+
+    def judge(self, lags: Floats) -> list[Change]:
         """The second half of `add`: follows the offset that `measure` found."""
-        rows = np.flatnonzero(~np.isnan(lags_s))
+        rows = np.flatnonzero(~np.isnan(lags))
         if not len(rows):
             return []
-        offsets = np.rint(lags_s[rows]).astype(np.int64)
+        offsets = np.rint(lags[rows]).astype(np.int64)
         places = np.arange(len(rows))
         differs = offsets != np.append(self._candidate, offsets[:-1])
         agreeing = places + 1 - np.maximum.accumulate(np.where(differs, places, -self._agreeing))
@@ -102,6 +103,20 @@ class HostClock(Resumable):
         return (earlier_ns != NO_TIME) & (self._sending_s(sizes) > _BUSY * (arrivals_ns - earlier_ns) / NS)
 
 
+def lags_s(reports: Rows, prompt_ns: Integers) -> Floats:
+    """The seconds by which each report was later than it should be, from `HostClock.prompt_arrivals`.
+
+    It is NaN for a row that does not show both times.
+    """
+    seconds = _since_mark_s(reports, prompt_ns)
+    if reports.dtype != MASTER_REPORT:
+        # An interval is printed once it has ended, or a pulse later if its Clock Bias is late.
+        counts = np.where(reports["source"] <= Source.PAPER, reports["count"], 0)
+        seconds -= counts / CORE_HZ
+        seconds[(counts > CORE_HZ // 2) & (np.rint(seconds) == 1)] -= 1
+    return seconds
+
+
 def describe_offset(offset_s: int, clock: str = "this computer's clock") -> str:
     """What to tell the user of a board that is `offset_s` behind `clock`."""
     if not offset_s:
@@ -115,12 +130,12 @@ def describe_offset(offset_s: int, clock: str = "this computer's clock") -> str:
 
 
 def _shows_a_mark(reports: Rows) -> Mask:
-    """The rows with a label that is meant to be the true date, and that did not wait behind a loss."""
+    """The rows with a label that is meant to be the true date."""
     shown: Mask = (reports["state"] == State.MARK) & (reports["label"] > 0) & (reports["label"] < _LAST_LABEL)
     shown &= (reports["scale"] == Scale.GPS) | (reports["scale"] == Scale.UTC)
     if reports.dtype != MASTER_REPORT:
         sound_record = (reports["source"] <= Source.PAPER) & (reports["integrity"] != Integrity.DAMAGED)
-        sound_record &= (reports["count"] < COUNT_MAX) & (reports["lost"] == 0)
+        sound_record &= reports["count"] < COUNT_MAX
         shown &= sound_record | (reports["source"] == Source.PACKET)
     return shown
 

@@ -16,8 +16,8 @@ from ..formats import native, records
 from ..formats.link import State
 from ..formats.records import COUNT_MAX, SIZE
 from ..stream.frame_scan import LARGEST_FRAME, Frame, FrameScanner
-from ..stream.record_scan import Scanner
-from ..stream.wrap import NEAR_WRAP, WRAP
+from ..stream.labels import NEAR_WRAP, WRAP
+from ..stream.record_scan import RecordScanner
 from .folder import follows_gap, stamp_ms
 from .read import plain_size, read_range
 
@@ -50,6 +50,11 @@ def natural(path: Path) -> list[tuple[str, int]]:
     return [(text, int(number or 0)) for text, number in re.findall(r"(\D*)(\d*)", str(path))]
 
 
+def plain_name(path: Path) -> str:
+    """A file's name before it was compressed."""
+    return re.sub(r"\.(gz|zst)$", "", path.name)
+
+
 def packets(data: bytes) -> Iterator[tuple[Frame, int]]:
     """The frames of link packets, each with its end."""
     for match in _PACKET.finditer(data):
@@ -60,7 +65,7 @@ def packets(data: bytes) -> Iterator[tuple[Frame, int]]:
 
 
 def _landmarks(data: bytes, offset: int) -> Iterator[Iterator[Landmark]]:
-    """Those of each kind."""
+    """The landmarks of records, and those of frames. `offset` is where `data` begins in its file."""
     timed = ((int(m[1]), int(m[2]), m) for m in _EVENT.finditer(data))
     yield (Landmark(c, ticks, m[0], offset + m.end()) for c, ticks, m in timed if c and ticks < COUNT_MAX)
     marks = ((frame.packet(), frame.size, end) for frame, end in packets(data))
@@ -87,14 +92,15 @@ def _windows(parts: Iterable[Part], offset: int = 0) -> Iterator[tuple[bytes, in
 
 
 def _find(parts: Iterable[Part], wanted: bytes) -> int | None:
-    """Where it ends."""
+    """The offset at which `wanted` first ends in these parts; None if it is not there."""
     ends = (at + data.index(wanted) + len(wanted) for data, at in _windows(parts) if wanted in data)
     return next(ends, None)
 
 
 class _File:
     def __init__(self, path: Path) -> None:
-        self.path, self._plain = path, plain_size(path)
+        self.path = path
+        self._plain = plain_size(path)
 
     @cached_property
     def size(self) -> int:
@@ -124,7 +130,8 @@ class _Arrangement:
     """Files in one order. `faults` counts those that go back in time, and neither repeat nor continue."""
 
     def __init__(self, files: Sequence[_File], wraps: bool) -> None:
-        self.files, self._wraps = files, wraps
+        self.files = files
+        self._wraps = wraps
         self.kept: list[tuple[_File, Part]] = []
         self.faults = self.repeated_bytes = 0
         self._reach: int | None = None  # the latest of `kept` with a landmark
@@ -140,7 +147,8 @@ class _Arrangement:
             latest = self._time(self.kept[self._reach][0].last)
             if self._time(file.first) <= latest and not self._continues(rest):
                 start = self._resume(file, file.first, self._reach)
-                self.faults += start == 0 and self._time(file.first) < latest
+                if start == 0 and self._time(file.first) < latest:
+                    self.faults += 1
         if start == 0 and self.kept:
             start = self._shared_bytes(rest)
         self.repeated_bytes += file.size if start is None else start
@@ -153,7 +161,8 @@ class _Arrangement:
         """Where `file` takes over; None if it has nothing new; 0 if it does not repeat what came before."""
         earliest = reach
         for place in range(reach, -1, -1):
-            earliest, mark = place, self.kept[place][0].first
+            earliest = place
+            mark = self.kept[place][0].first
             if mark and self._time(mark) < self._time(first):
                 break
         earlier = [part for _, part in self.kept[earliest:]]
@@ -185,20 +194,22 @@ class _Arrangement:
     def _continues(self, rest: Sequence[_File]) -> bool:
         """Whether a check or the frames' numbers run through the seam."""
         before, after = self._sides(rest)
-        scanner, near = FrameScanner(), 3 * LARGEST_FRAME
+        scanner = FrameScanner()
+        near = 3 * LARGEST_FRAME
         old, new = (
             [f.header for f in scanner.feed(data) if isinstance(f, Frame) and f.kind != native.Kind.REPLY]
             for data in (before[-near:], after[:near])
         )
         if old and new:
             return (old[-1]["boot"], old[-1]["sequence"] + 1) == (new[0]["boot"], new[0]["sequence"])
-        lines = Scanner()
-        head = lines.feed(before)
-        rows = np.concatenate([head, lines.feed(after)])
+        lines = RecordScanner()
+        head = lines.feed(before).lines
+        rows = np.concatenate([head, lines.feed(after).lines])
         closers = np.flatnonzero(rows[:, records.KIND.start] == ord(records.MONITOR))
         # The record at the seam may have its check before it, so one more is needed.
         first, last = np.searchsorted(closers, [len(head), len(head) + 1]).tolist()
-        text, splits = rows.tobytes(), [0, *(closers * SIZE + records.CHECK.start).tolist()]
+        text = rows.tobytes()
+        splits = [0, *(closers * SIZE + records.CHECK.start).tolist()]
         return last < len(closers) and all(
             zlib.crc32(text[start:stop]) % (1 << records.CHECK_BITS)
             == int(text[stop : stop + records.CHECK.width])
@@ -217,12 +228,16 @@ class _Arrangement:
 
 
 def _time(mark: Landmark, wraps: bool) -> tuple[int, int]:
-    return mark.coarse + WRAP * (wraps and mark.coarse < WRAP // 2), mark.ticks
+    """What landmarks sort by. If the stream `wraps`, low labels are the later ones."""
+    if wraps and mark.coarse < WRAP // 2:
+        return mark.coarse + WRAP, mark.ticks
+    return mark.coarse, mark.ticks
 
 
 def _by_time(files: list[_File], wraps: bool) -> list[_File]:
     """A file that shows no time stays behind the one before it."""
-    keys, key = [], (0, 0)
+    keys = []
+    key = (0, 0)
     for file in files:
         keys.append(key := _time(file.first, wraps) if file.first else key)
     return [file for _, file in sorted(zip(keys, files, strict=True), key=lambda pair: pair[0])]
@@ -233,7 +248,7 @@ def _without_copies(paths: Sequence[Path]) -> list[Path]:
     kept: list[Path] = []
     places: dict[str, int] = {}
     for path in paths:
-        name = re.sub(r"\.(gz|zst)$", "", path.name)
+        name = plain_name(path)
         longer = _longer(kept[places[name]], path) if name in places else None
         if longer:
             kept[places[name]] = longer
@@ -244,7 +259,7 @@ def _without_copies(paths: Sequence[Path]) -> list[Path]:
 
 
 def _longer(one: Path, other: Path) -> Path | None:
-    """None if neither begins with the other."""
+    """The file that begins with the other; None if neither does."""
     ours = theirs = b""
     streams = _read([Part(one)]), _read([Part(other)])
     while (ours := ours or next(streams[0], b"")) and (theirs := theirs or next(streams[1], b"")):
@@ -260,8 +275,9 @@ def arrange(paths: Sequence[Path]) -> tuple[list[Part], list[str]]:
     if len(paths) == 1 or not all(path != STDIO and path.is_file() for path in paths):
         return [Part(path, after_gap=n > 0 and follows_gap(path)) for n, path in enumerate(paths)], []
     distinct = _without_copies(paths)
-    notes = [f"{len(paths) - len(distinct)} files are copies of others, and were left out"]
-    notes *= len(distinct) < len(paths)
+    notes = []
+    if len(distinct) < len(paths):
+        notes.append(f"{len(paths) - len(distinct)} files are copies of others, and were left out")
     stamps = {stamp_ms(path): path for path in distinct}
     if None not in stamps and len(stamps) == len(distinct):  # `record` never repeats a byte
         ordered = [stamps[stamp] for stamp in sorted(stamps, key=lambda stamp: stamp or 0)]

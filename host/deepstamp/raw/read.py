@@ -1,26 +1,17 @@
 """One file of a Slave's stream, however it was saved, as the bytes that the Slave sent."""
 
-import re
 from collections.abc import Iterator
-from itertools import chain
 from pathlib import Path
 
 from ..errors import InputError
 from ..files import STDIO, is_compressed, peek, read_chunks, read_head, read_stored, recoded, text_encoding
-from ..formats import records, sbf, status
-from ..stream.frame_scan import LARGEST_FRAME, Frame, FrameScanner
+from ..formats import records, sbf
+from ..stream.frame_scan import LARGEST_FRAME
+from ..stream.sniff import has_frame, has_record, has_rewritten_record, has_wide_record, is_masters, is_slaves
 
 HEAD_BYTES = 4 << 20  # a file with no record this far in is of another kind
-_RECORD = re.compile(rb"#@[\dA] [-+\d]\d{6} \d{10} \d{10}(?![^ \t\r\n])")
-_LOOSE_RECORD = re.compile(rb'#@[\dA]"?[\s,;"]+[-+]?\d+[\s,;"]+\d+[\s,;"]+\d+\s')
-_WIDE_RECORD = b"#\0@"
 _TABLES = (b"PAR1", b"\x93NUMPY", b"\x89HDF")
 _PACKED = {b"PK\3\4": "a zip file or a workbook", b"BZh": "bzip2", b"\xfd7zXZ": "xz", b"7z\xbc\xaf": "7z"}
-
-
-def is_masters(head: bytes) -> bool:
-    """Whether a stream that begins so is the Master's status."""
-    return any(status.frames(head[:4096]))
 
 
 def describe_other(head: bytes) -> str:
@@ -40,7 +31,7 @@ def describe_other(head: bytes) -> str:
         return "it is a table of times, which `read_events` reads; give the raw stream from a Slave"
     if head.count(sbf.SYNC) > len(head) // 8192 and b"\0" in head:
         return "it looks like a receiver's SBF capture; that is an input of `deepstamp simulate --gnss`"
-    if _LOOSE_RECORD.search(head[:4096]):
+    if has_rewritten_record(head):
         return (
             "its records have lost their fixed widths or their single spaces, as in a spreadsheet or an "
             "editor; give the file as it was recorded"
@@ -51,21 +42,12 @@ def describe_other(head: bytes) -> str:
     )
 
 
-def _has_frame(data: bytes) -> bool:
-    """Stops at the first, so that a large chunk costs little."""
-    scanner, starts = FrameScanner(), range(0, len(data), 16 * LARGEST_FRAME)
-    parts = chain.from_iterable(scanner.feed(data[n : n + starts.step]) for n in starts)
-    return any(isinstance(part, Frame) for part in parts) or any(
-        isinstance(part, Frame) for part in scanner.finish()
-    )
-
-
 def _encoding(first: bytes, alone: bool) -> str | None:
     """The codec of a file that is not simply the Slave's bytes."""
     found = text_encoding(first)
-    if found != "utf-8-sig" and not alone and _WIDE_RECORD not in first:
+    if found != "utf-8-sig" and not alone and not has_wide_record(first):
         return None  # one of several files may begin in the middle of a frame
-    return None if not found or _has_frame(first) else found  # frames may begin with any bytes
+    return None if not found or has_frame(first) else found  # frames may begin with any bytes
 
 
 def _narrowed(chunks: Iterator[bytes], alone: bool) -> Iterator[bytes]:
@@ -73,22 +55,25 @@ def _narrowed(chunks: Iterator[bytes], alone: bool) -> Iterator[bytes]:
     yield from recoded(chunks, _encoding(first, alone), "ascii")
 
 
+def _too_short_to_tell(data: bytes) -> bool:
+    """Whether these bytes could be the end of one record or frame, and the beginning of the next."""
+    is_text = data.isascii() and b"\0" not in data
+    return len(data.translate(None, b" \t\r\n\0")) < 2 * (records.SIZE if is_text else LARGEST_FRAME)
+
+
 def slave_chunks(path: Path, alone: bool = True) -> Iterator[bytes]:
     """A file's bytes, once it has shown a record or a frame. One of several may be too short for that."""
-    chunks, head, known = _narrowed(read_chunks(path), alone), b"", False
+    chunks = _narrowed(read_chunks(path), alone)
+    head = b""
     for chunk in chunks:
-        searched, head = max(len(head) - LARGEST_FRAME, 0), head + chunk
-        match = _RECORD.search(head, searched)
-        if (known := bool(match and match.end() < len(head)) or _has_frame(head[searched:])) or len(
-            head
-        ) > HEAD_BYTES:
+        searched = max(len(head) - LARGEST_FRAME, 0)
+        head += chunk
+        known = is_slaves(head[searched:], ended=False)
+        if known or len(head) > HEAD_BYTES:
             break
     else:
-        known = bool(_RECORD.search(head))
-    is_text = head.isascii() and b"\0" not in head
-    ink = head.translate(None, b" \t\r\n\0") if not known else head
-    too_short = len(ink) < 2 * (records.SIZE if is_text else LARGEST_FRAME)
-    if not known and (alone or not too_short):
+        known = has_record(head)
+    if not known and (alone or not _too_short_to_tell(head)):
         raise InputError(f"{'standard input' if path == STDIO else path}: {describe_other(head)}")
     yield head
     yield from chunks

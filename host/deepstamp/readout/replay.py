@@ -13,8 +13,9 @@ from ..files import STDIO, read_chunks
 from ..formats import arrivals, records, status
 from ..formats.link import COARSE_HZ, coarse_step
 from ..raw.folder import read_arrivals
-from ..raw.read import is_masters, slave_chunks
+from ..raw.read import slave_chunks
 from ..stream.frame_scan import FrameScanner
+from ..stream.sniff import is_masters
 
 _POLL_S = 0.01
 _OPENING_S = 0.25  # a serial library discards what arrives while it sets a port up

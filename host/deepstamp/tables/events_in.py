@@ -98,6 +98,11 @@ def read_metadata(path: Path | str, slave: str | None = None) -> metadata.Metada
     if not all(parts):
         return {}
     common = {key: value for key, value in parts[0].items() if all(p.get(key) == value for p in parts)}
+    if "summary" not in common:  # as when two versions wrote the files
+        first, *others = (part.get("summary") or {} for part in parts)
+        common["summary"] = {
+            key: first[key] for key in first if all(o.get(key) == first[key] for o in others)
+        }
     inputs = {repr(each): each for part in parts for each in part.get("inputs", ())}
     return common | {"inputs": list(inputs.values()), "rows": sum(part.get("rows", 0) for part in parts)}
 

@@ -12,6 +12,7 @@ from ...files import STDIO, locked_folder
 from ...raw.find import by_slave
 from ...raw.folder import check_name
 from ...site import Site
+from ..decoder import Decoder
 from ..loading import Options, Paths, as_paths
 from . import workers
 from .partition import Partition
@@ -79,9 +80,16 @@ def decode_archive(
         raise InputError("--fiber-delay is one Slave's, and there are several; give --site, or --slave")
     planned = {}
     for owner, files in owned.items():
-        summary = Job(folder, known, owner, options, raw_columns, False).decoder().summary()
-        check_name(name := summary["slave"] or UNNAMED)
-        job = Job(folder / f"slave={name}", known, summary["slave"], options, raw_columns, len(files) == 1)
+        in_site = Decoder(site=known, slave=owner, **options).choices.slave
+        check_name(name := in_site or UNNAMED)
+        job = Job(
+            folder=folder / f"slave={name}",
+            site=known,
+            slave=in_site,
+            options=options,
+            raw_columns=raw_columns,
+            alone=len(files) == 1,
+        )
         planned[name] = job, files
 
     with locked_folder(folder, ".decode.lock", f"{folder} is being written by another `deepstamp decode`"):

@@ -1,10 +1,10 @@
-"""One stretch of one Slave's stream, decoded wherever there is a free core."""
+"""One part of one Slave's stream, decoded wherever there is a free core."""
 
 import hashlib
+import re
 from collections.abc import Iterator
 from contextlib import ExitStack
-from dataclasses import dataclass, replace
-from functools import cache
+from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
@@ -12,33 +12,28 @@ import numpy as np
 
 from ...errors import InputError
 from ...events import NO_TIME, Events
-from ...files import read_chunks
 from ...raw.order import Part
 from ...site import Site
 from ...tables import EventWriter, describe, open_writer
 from ...time.scales import NS
-from ..decoder import Decoder
+from ..decoder import DECODING_VERSION, Decoder
 from ..from_files import Stream
 from ..loading import Options
-from ..tally import Tally
+from ..summary import Tally
 from . import checkpoint
 
+SUMMARY = "_summary.json"
+INTERVALS = "_intervals.csv"
+STATE = "_state"
+DONE = "done.jsonl"
+PART = re.compile(r"\.?part-(\d+)-\d+\.parquet(\.\d+\.partial)?")
 NO_DAY = "none"
 _DAY_NS = 86400 * NS
 _OPEN_DAYS = 4
-_CONSTANT = ("slave", "method", "bias", "time_scale", "delays", "selection", "receiver_accuracy_ns")
 
 
 def digest(*values: object) -> str:
     return hashlib.sha256(repr(values).encode()).hexdigest()[:32]
-
-
-@cache
-def code_digest() -> str:
-    """Of the code whose state a checkpoint holds."""
-    package = Path(__file__).parents[2]
-    files = sorted(path for name in ("readout", "time", "formats") for path in (package / name).rglob("*.py"))
-    return digest(*(path.read_text(encoding="utf-8") for path in files))
 
 
 @dataclass(frozen=True)
@@ -51,23 +46,32 @@ class Job:
     options: Options
     raw_columns: bool
     alone: bool  # the stream has one file
+    first_part: int = 0  # the number in the names of the first task's files
+    skip: int = 0  # events at the stream's start that the folder has already
 
     def decoder(self) -> Decoder:
         return Decoder(site=self.site, slave=self.slave, **self.options)
 
     def settings_digest(self) -> str:
-        """Of all that the events depend on, apart from the stream and the code."""
-        decoder, site = self.decoder(), self.site or Site()
-        summary, own = decoder.summary(), site.slaves.get(self.slave or "")
-        tables = {entry.get("series") for entries in summary["delays"].values() for entry in entries}
-        contents = [digest(*read_chunks(Path(table))) for table in sorted(filter(None, tables))]
+        """A digest of what can move an event, apart from the stream and the code.
+
+        The delays' uncertainties count too, since later commands take them from the Parquet files.
+        """
+        choices = self.decoder().choices
+        described = choices.describe()
+        tables = [
+            [np.asarray(column).tobytes() for column in vars(curve).values()]
+            for curve in choices.delays.curves.values()
+        ]
         return digest(
-            [summary[name] for name in _CONSTANT],
-            contents,
-            replace(site, path=None, slaves={}, master_port=""),
-            own and replace(own, port="", control_port=""),
-            decoder._leaps.changes_gps_ns.tolist(),
-            bool(self.options.get("wrapped")),
+            [described[name] for name in ("method", "bias", "labels_right", "selection", "delays")],
+            tables,
+            choices.noise.allan_deviation,
+            choices.noise.pulse_jitter_ns,
+            choices.noise.receiver_drift_ppm,
+            choices.lacks_fiber_delay,
+            choices.leaps.changes_gps_ns.tolist(),
+            bool(choices.wrapped),
             self.raw_columns,
         )
 
@@ -81,43 +85,48 @@ class Task:
     parts: tuple[Part, ...]
     before: Path | None
     after: Path
-    expects: tuple[str, str]  # the digests of the code and the settings
+    expects: tuple[int, str]  # DECODING_VERSION, and the digest of the settings
     notes: tuple[str, ...] = ()
 
     def scout(self) -> None:
         """Reaches `after` sooner than `write`, by timing no event."""
         stream = self._begin()
-        stream.decoder._skimming = True
+        stream.decoder.skim = True
         for _ in self._events(stream):
             pass
-        stream.decoder._skimming = False
+        stream.decoder.skim = False
         checkpoint.save(self.after, stream)
 
     def write(self, save: bool) -> dict[str, Any]:
         """Returns its tally, and the size of each file written."""
         stream = self._begin()
-        summary, site = stream.decoder.summary(), self.job.site
+        site = self.job.site
         inputs = dict.fromkeys(part.path for part in self.parts)
-        described = describe({name: summary[name] for name in _CONSTANT}, site.path if site else None, inputs)
+        described = describe(stream.decoder.choices.describe(), site.path if site else None, inputs)
         with ExitStack() as stack:
             days = _Days(self, described, stack)
             for events in self._events(stream):
                 days.write(events)
             days.close(keep=0)
-        tally, stream.decoder._tally = stream.decoder._tally, Tally()
+        tally = stream.decoder.tally
+        stream.decoder.tally = Tally()
         if save:
             checkpoint.save(self.after, stream)
         sizes = {path.relative_to(self.job.folder).as_posix(): path.stat().st_size for path in days.paths}
-        return {"tally": tally.to_json(), "files": sizes}
+        return {"tally": asdict(tally), "files": sizes}
 
     def _begin(self) -> Stream:
         if not self.job.folder.is_dir():
             raise InputError(f"a worker cannot see {self.job.folder}; all must share the folders' paths")
-        if (code_digest(), self.job.settings_digest()) != self.expects:
+        if (DECODING_VERSION, self.job.settings_digest()) != self.expects:
             raise InputError(
                 "a worker has another deepstamp, leap-second table or delay table; make all alike"
             )
-        return checkpoint.load(self.before, self.job.decoder()) if self.before else Stream(self.job.decoder())
+        stream = Stream(self.job.decoder())
+        stream.decoder.skip = self.job.skip
+        if self.before:
+            checkpoint.load(self.before, stream)
+        return stream
 
     def _events(self, stream: Stream) -> Iterator[Events]:
         for part in self.parts:
@@ -130,7 +139,9 @@ class _Days:
     """A task's files, one for each UTC day. Damaged records can show any number of days."""
 
     def __init__(self, task: Task, described: dict[str, Any], stack: ExitStack) -> None:
-        self._task, self._described, self._stack = task, described, stack
+        self._task = task
+        self._described = described
+        self._stack = stack
         self._open: dict[int, EventWriter] = {}
         self.paths: list[Path] = []
 
@@ -152,7 +163,8 @@ class _Days:
             self.close(keep=_OPEN_DAYS - 1)
             folder = self._task.job.folder / f"day={NO_DAY if day < 0 else np.datetime64(day, 'D')}"
             folder.mkdir(exist_ok=True)
-            self.paths.append(folder / f"part-{self._task.number:07}-{len(self.paths):04}.parquet")
+            number = self._task.job.first_part + self._task.number
+            self.paths.append(folder / f"part-{number:07}-{len(self.paths):04}.parquet")
             writer = self._stack.enter_context(open_writer(self.paths[-1], self._task.job.raw_columns))
         self._open[day] = writer
         return writer

@@ -1,0 +1,71 @@
+"""Compares what a stream says of its board with what the site says of the Slave."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from ..errors import InputError
+from ..formats.records import CHANNELS
+from ..formats.settings import Settings
+from ..site.settings import CYCLE_PS
+from ..stats.arrays import Rows
+from ..stream.tables import Source, settings_of
+from ..units import format_ns
+from .choices import Choices
+
+
+def refuse_other_board(board: int | None, choices: Choices) -> None:
+    """Raises `InputError` if the site shows that the board with this identity is not the chosen Slave."""
+    if board is None:
+        return
+    site = choices.delays.site
+    expected = choices.delays.slave.board_id
+    owner = site.owner_of_board(board)
+    if owner not in (None, choices.slave):
+        raise InputError(
+            f"this is {owner}'s stream, not {choices.slave}'s: it is from board {board}; give --slave "
+            f"{owner}, or correct board_id in {site.path or 'the site'}"
+        )
+    if expected not in (None, board):
+        raise InputError(
+            f"this is not {choices.slave}'s stream: it is from board {board}, which is no Slave's in "
+            f"{site.path or 'the site'}, and {choices.slave} is board {expected}; if the board was replaced, "
+            "correct board_id, and measure fiber_delay again"
+        )
+
+
+def other_settings(reports: Rows, choices: Choices) -> Iterator[str]:
+    """A warning for each way in which the settings in these reports are not the site's."""
+    stated = choices.delays.slave.settings
+    if stated is None:
+        return
+    rows = np.flatnonzero((reports["source"] == Source.STATUS) | (reports["source"] == Source.REPLY))
+    packed = reports["settings"][rows]
+    changed = np.ones(len(rows), bool)
+    changed[1:] = (packed[1:] != packed[:-1]).any(axis=1)
+    for row in rows[changed]:
+        if shown := settings_of(reports[row]):
+            for difference in _differences(stated, shown):
+                yield f"{difference}; `deepstamp configure` sends the site's settings, or correct the site"
+
+
+def _differences(stated: Settings, shown: Settings) -> Iterator[str]:
+    for channel in range(CHANNELS):
+        for in_site, on_board in zip(_in_words(stated, channel), _in_words(shown, channel), strict=True):
+            if in_site != on_board:
+                yield f"the site says that channel {channel} {in_site}, but the stream that it {on_board}"
+                if not (channel in stated.enabled and channel in shown.enabled):
+                    break
+            elif channel not in stated.enabled:
+                break
+
+
+def _in_words(settings: Settings, channel: int) -> list[str]:
+    """A channel's settings, each to follow "it". The rest matter only if the first says it is enabled."""
+    shared = settings.group_holdoff if channel in settings.group else 0
+    return [
+        "is enabled" if channel in settings.enabled else "is disabled",
+        "stamps falling edges" if channel in settings.falling else "stamps rising edges",
+        f"has a hold-off of {format_ns(settings.holdoffs[channel] * CYCLE_PS)}",
+        f"shares a hold-off of {format_ns(shared * CYCLE_PS)}" if shared else "shares no hold-off",
+    ]

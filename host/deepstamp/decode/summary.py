@@ -1,0 +1,242 @@
+"""A decoder's totals, and the warnings that they call for. docs/decoding.md explains each key."""
+
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Any, Self
+
+import numpy as np
+
+from ..clock.follower import Follower
+from ..events import NO_TIME, Events, Flag
+from ..formats.link import COARSE_HZ, Setup
+from ..formats.records import Format
+from ..raw.host_clock import describe_offset
+from ..site.settings import describe
+from ..state import Resumable
+from ..stream.reader import Reader
+from ..stream.tables import known_settings
+from ..stream.totals import Totals
+from ..units import counted
+from ..version import __version__
+from .choices import Choices
+
+SUMMARY_VERSION = 1
+BEFORE_BUILD = (
+    "the receiver's date is before the Master was built, as after a week rollover, so events have no time; "
+    "update the receiver's firmware"
+)
+_FOLLOWS = {
+    Setup.UNKNOWN: "unknown",
+    Setup.GNSS: "satellites",
+    Setup.GNSS_UNCORRECTED: "satellites",
+    Setup.RECEIVER: "receiver",
+}
+ANY_DATE = (Flag.DAMAGED | Flag.TIME_STEP).value  # an event with one of these may show any date
+
+
+@dataclass
+class Tally(Resumable):
+    """Counts of the events that a decoder has given. Those of a stream's parts add up to the whole's."""
+
+    STATE = ("events", "flagged", "by_flag", "latest_unix_ns", "selected", "unplaced")
+
+    events: int = 0
+    flagged: int = 0
+    by_flag: list[int] = field(default_factory=lambda: [0] * len(Flag))  # in the order of `Flag`
+    latest_unix_ns: int = NO_TIME
+    selected: int = 0
+    unplaced: int = 0  # left out by a selection of times, for having none
+
+    def count(self, events: Events) -> None:
+        flags = np.ascontiguousarray(events["flags"])
+        times = events["unix_ns"]
+        self.events += len(events)
+        if present := int(np.bitwise_or.reduce(flags)):
+            self.flagged += int(np.count_nonzero(flags))
+            for flag in Flag(present):
+                self.by_flag[flag.value.bit_length() - 1] += int(np.count_nonzero(flags & flag.value))
+            times = times[flags & ANY_DATE == 0]
+        self.latest_unix_ns = int(times.max(initial=self.latest_unix_ns))
+
+    def merge(self, other: Self) -> None:
+        self.events += other.events
+        self.flagged += other.flagged
+        self.by_flag = [ours + theirs for ours, theirs in zip(self.by_flag, other.by_flag, strict=True)]
+        self.latest_unix_ns = max(self.latest_unix_ns, other.latest_unix_ns)
+        self.selected += other.selected
+        self.unplaced += other.unplaced
+
+
+@dataclass
+class Notes(Resumable):
+    """What was found beside the stream's own bytes: in its files, their arrival times and the site."""
+
+    STATE = ("gaps", "cut_files", "clock_offsets_s", "warnings")
+
+    gaps: int = 0
+    cut_files: int = 0
+    clock_offsets_s: list[int] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+    def warn(self, text: str) -> None:
+        """Adds a warning, unless it is there already."""
+        if text not in self.warnings:
+            self.warnings.append(text)
+
+    def clock_differs(self, offset_s: int, file: str) -> None:
+        """In this file, the board is `offset_s` behind the host's clock."""
+        if offset_s and offset_s not in self.clock_offsets_s:
+            self.clock_offsets_s.append(offset_s)
+            self.warn(f"in {file}, " + describe_offset(offset_s, "the recording computer's clock"))
+
+
+def summarise(
+    choices: Choices, reader: Reader, follower: Follower, tally: Tally, notes: Notes
+) -> dict[str, Any]:
+    """The summary, as `decode --summary` writes it."""
+    totals = reader.totals
+    settings = None if totals.settings is None else known_settings(totals.settings)
+    summary = {
+        "summary_version": SUMMARY_VERSION,
+        "version": __version__,
+        "format": reader.format,
+        "verified": reader.format is not None and totals.record_format != Format.PAPER,
+        "events": tally.events,
+        "flagged": tally.flagged,
+        "flags": {flag.words: count for flag, count in zip(Flag, tally.by_flag, strict=True) if count},
+        "selected": tally.selected,
+        "lost": totals.lost,
+        "damaged_bytes": totals.stray_bytes + totals.damaged_bytes,
+        "damaged_intervals": totals.damaged_intervals,
+        "cut_files": notes.cut_files,
+        "gaps": notes.gaps,
+        "clock_offsets_s": list(notes.clock_offsets_s),
+        "restarts": totals.restarts,
+        "time_steps": int(follower.steps),
+        "labels_in_doubt_s": int(follower.in_doubt) / COARSE_HZ,
+        "lost_in_transit": totals.lost_in_transit,
+        "lost_by_channel": _copied(totals.lost_by_channel),
+        "held_off_by_channel": _copied(totals.held_off_by_channel),
+        "missing_frames": totals.missing_frames,
+        "repeated_frames": totals.repeated_frames,
+        "reordered_frames": totals.reordered_frames,
+        "damaged_frames": totals.damaged_frames,
+        "outlying_edges": int(follower.outliers),
+        "phase_jumps": int(follower.jumps),
+        "board": None if totals.board is None else f"{totals.board:08x}",
+        "boots": [f"{boot:08x}" for boot in totals.boots],
+        "gateware": totals.gateware,
+        "settings": describe(settings) if settings else None,
+        "setting_changes": totals.setting_changes,
+        "pulses_follow": sorted({_FOLLOWS[Setup(setup)] for setup in totals.setups}),
+        **choices.describe(),
+    }
+    warnings = [
+        *_of_choices(choices, tally),
+        *_of_bytes(totals, notes),
+        *_of_pulses(follower, choices, totals),
+        *_of_flags(Counter(summary["flags"]), tally),
+        *notes.warnings,
+    ]
+    return summary | {"warnings": warnings}
+
+
+def _copied(counts: list[int] | None) -> list[int] | None:
+    return None if counts is None else list(counts)
+
+
+def _of_choices(choices: Choices, tally: Tally) -> Iterator[str]:
+    if choices.lacks_fiber_delay:
+        yield (
+            f"no fibre delay was given for {choices.slave or 'this Slave'}, so all times are early by that "
+            "delay, and are flagged uncalibrated; set fiber_delay in "
+            f"{choices.delays.site.path or 'the site'}, or give --fiber-delay"
+        )
+    elif not choices.delays.slave.fiber_delay:
+        yield (
+            "no fibre delay was given, so all times are early by that delay; give --fiber-delay, or set "
+            "fiber_delay in the file that --site names"
+        )
+    if advice := choices.leaps.advice(tally.latest_unix_ns):
+        yield advice
+    if tally.unplaced:
+        yield f"{tally.unplaced} events have no time, and so were left out by --from and --to"
+
+
+def _of_bytes(totals: Totals, notes: Notes) -> Iterator[str]:
+    if totals.record_format == Format.PAPER:
+        yield "format `paper` has no checksum and no loss count: these times are unverified"
+    if totals.starts_unverified:
+        yield "the first interval is unverified: the stream begins inside it, or it is damaged"
+    if totals.ends_unverified:
+        yield "the last interval is unverified: the stream ends inside it, or it is damaged"
+    if totals.stray_bytes:
+        yield (
+            f"{totals.stray_bytes} bytes are not part of any whole "
+            f"{'record or frame' if totals.frames else 'record'}: a cut, noise, or a terminal program's "
+            "banner or time stamps"
+        )
+    if totals.nul_bytes and not totals.frames:
+        yield f"{totals.nul_bytes} bytes are NULs, as a power cut leaves; records may be missing there"
+    if notes.gaps:
+        yield (
+            f"the recording has {counted(notes.gaps, 'gap')}; what the Slave sent meanwhile is missing, and "
+            "only native frames count that as lost"
+        )
+    if totals.missing_frames:
+        yield (
+            f"{totals.missing_frames} frames are missing, with {totals.lost_in_transit} events; the host "
+            "read too late, or on UDP net.core.rmem_max is too small"
+        )
+    if totals.damaged_intervals:
+        yield (
+            f"{counted(totals.damaged_intervals, 'interval')} failed the check: records are wrong or missing "
+            "there, or files are, and the count of lost events may be too"
+        )
+    if totals.restarts:
+        yield f"the Slave restarted {counted(totals.restarts, 'time')}, and lost what it held"
+
+
+def _of_pulses(follower: Follower, choices: Choices, totals: Totals) -> Iterator[str]:
+    if follower.jumps:
+        yield (
+            f"the pulses jumped against the Slave's clock {counted(follower.jumps, 'time')}, or did not "
+            "agree across a gap; check the receiver, the fibre delay and allan_deviation"
+        )
+    if follower.steps:
+        yield _step_warning(follower, choices.labels_right, totals.record_format == Format.PAPER)
+
+
+def _step_warning(follower: Follower, labels_right: str | None, paper: bool) -> str:
+    text = f"Coarse Time stepped against the Slave's own count {counted(follower.steps, 'time')}"
+    if follower.seen_step_s:
+        text += f", {'first ' if follower.steps > 1 else ''}by {follower.seen_step_s:+.10g} s"
+    if labels_right == "both":
+        text += "; the labels on both sides were taken as right, as --labels-right says"
+    elif labels_right:
+        text += f"; the labels {labels_right} the first step were taken as right, as --labels-right says"
+    else:
+        text += (
+            "; times stay flagged time_step until the labels return, or the host's arrival times show which "
+            "side is right. The earlier side may be the wrong one, though it is not flagged. If you know, "
+            "give --labels-right before or --labels-right after"
+        )
+    text += ". Check the receiver, and the order of the files"
+    if paper:
+        text += "; records lost on the way look the same, and for those give --labels-right both"
+    return text
+
+
+def _of_flags(flags: Counter[str], tally: Tally) -> Iterator[str]:
+    if flags[Flag.NOT_GPS.words]:
+        yield "the board has no receiver and counts from its power-up: these times are not UTC"
+    if flags[Flag.BEFORE_BUILD.words]:
+        yield BEFORE_BUILD
+    if flags[Flag.NO_TIME.words] == tally.events > flags[Flag.BEFORE_BUILD.words]:
+        yield "no event has a time, since the Slave had no marks; `deepstamp diagnose` says why"
+    if flags[Flag.PULSE_UNKNOWN.words]:
+        yield (
+            "the receiver sends no xPPSOffset block, so times may be 0.5 ms off; turn that block on, or "
+            "state the set-up with --pulse-on when the Master is made"
+        )

@@ -1,0 +1,181 @@
+"""The edges that have no time yet. They wait in memory, and beyond a limit in temporary files."""
+
+import tempfile
+from bisect import bisect_left
+from collections import deque
+from collections.abc import Iterator, Mapping
+from itertools import count
+from typing import IO, Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..errors import InputError
+from ..formats.records import SAMPLES_PER_CYCLE
+from ..state import State
+from ..stats.arrays import Rows, joined
+from ..stream.tables import EDGE, NO_PULSE, Position
+
+MEMORY_BYTES = 32 << 20
+BLOCK_EDGES = 1 << 14  # are given out together at most; so few stay in the processor's cache
+_SMALL_BLOCK = 1 << 10  # edges, below which blocks are joined
+_FILE_BYTES = 256 << 20  # a file is deleted when all of it has been read
+_COLUMNS = EDGE.names or ()
+
+Bytes = NDArray[np.uint8]
+
+
+class _Spilled(NamedTuple):
+    """Where a packed block is."""
+
+    file: IO[bytes]
+    offset: int
+    size: int
+    first: Position
+
+
+class Waiting:
+    """A queue of edges, in the order sent."""
+
+    def __init__(self) -> None:
+        self._blocks: deque[Rows | _Spilled] = deque()
+        self._in_memory = 0  # bytes
+        self._files: deque[IO[bytes]] = deque()
+        self._written = 0  # to the last file
+
+    def __bool__(self) -> bool:
+        return bool(self._blocks)
+
+    def __del__(self) -> None:
+        for file in self._files:
+            file.close()
+
+    @property
+    def first(self) -> Position | None:
+        """Where the oldest edge is."""
+        if not self._blocks:
+            return None
+        block = self._blocks[0]
+        return block.first if isinstance(block, _Spilled) else _position(block[0])
+
+    def add(self, edges: Rows) -> None:
+        """Queues the stream's next edges."""
+        for start in range(0, len(edges), BLOCK_EDGES):
+            self._push(edges[start : start + BLOCK_EDGES])
+
+    def take_before(self, timed: Position) -> Iterator[Rows]:
+        """Removes the edges before this position, and gives them in blocks of bounded size."""
+        while (first := self.first) and first < timed:
+            block = self._pop()
+            if _position(block[-1]) >= timed:
+                ready = bisect_left(block, timed, lo=1, key=_position)
+                if ready < len(block):
+                    self._blocks.appendleft(block[ready:])
+                    self._in_memory += block[ready:].nbytes
+                block = block[:ready]
+            yield block
+
+    def state(self) -> State:
+        """Everything that `restore` needs. Blocks in temporary files are mapped, and not read."""
+        mapped = {file: np.memmap(file, np.uint8, "r") for file in self._files}
+        arrays: State = {}
+        for number, block in enumerate(self._blocks):
+            if isinstance(block, _Spilled):
+                arrays[f"waiting/{number}"] = mapped[block.file][block.offset : block.offset + block.size]
+            else:
+                arrays[f"waiting/{number}"] = _packed(block)
+        return arrays
+
+    def restore(self, state: Mapping[str, NDArray[Any]]) -> None:
+        """Makes this empty queue the one that gave `state`. It reads one block at a time."""
+        for number in count():
+            if (name := f"waiting/{number}") not in state:
+                return
+            self._push(_unpacked(state[name]))
+
+    def _push(self, block: Rows) -> None:
+        if self._in_memory + block.nbytes > MEMORY_BYTES and len(block) >= _SMALL_BLOCK:
+            self._blocks.append(self._spill(block))
+            return
+        last = self._blocks[-1] if self._blocks else None
+        if isinstance(last, np.ndarray) and max(len(last), len(block)) < _SMALL_BLOCK:
+            self._blocks.pop()
+            self._in_memory -= last.nbytes
+            block = joined([last, block], EDGE)
+            if len(block) >= _SMALL_BLOCK:
+                self._push(block)
+                return
+        self._blocks.append(block)
+        self._in_memory += block.nbytes
+
+    def _spill(self, block: Rows) -> _Spilled:
+        data = _packed(block)
+        try:
+            if not self._files or self._written >= _FILE_BYTES:
+                self._files.append(tempfile.TemporaryFile(prefix="deepstamp-"))
+                self._written = 0
+            file = self._files[-1]
+            file.seek(self._written)
+            file.write(data.data)
+            file.flush()
+        except OSError as error:
+            raise InputError(
+                f"cannot keep the events that wait for later pulses in a temporary file: {error.strerror}; "
+                "set TMPDIR to a folder with more room"
+            ) from None
+        self._written += len(data)
+        return _Spilled(file, self._written - len(data), len(data), _position(block[0]))
+
+    def _pop(self) -> Rows:
+        block = self._blocks.popleft()
+        if not isinstance(block, _Spilled):
+            self._in_memory -= block.nbytes
+            return block
+        while self._files[0] is not block.file:
+            self._files.popleft().close()
+        block.file.seek(block.offset)
+        return _unpacked(np.frombuffer(block.file.read(block.size), np.uint8))
+
+
+def _position(edge: np.void) -> Position:
+    return Position(int(edge["run"]), int(edge["pulse"]), int(edge["cycle"]))
+
+
+def _packed(edges: Rows) -> Bytes:
+    """A block in about 6 to 8 bytes an edge.
+
+    Each column is stored above its least value, in as few bytes as that needs. Two columns are made
+    small first: `cycle` as differences, and the `ticks` of frames as what they add to their cycle.
+    """
+    columns = {name: edges[name].astype(np.int64) for name in _COLUMNS}
+    first_cycle = columns["cycle"][0]
+    columns["ticks"] -= _whole_samples(edges)
+    columns["cycle"] = np.diff(columns["cycle"], prepend=first_cycle)
+    head = [len(edges), first_cycle]
+    parts = []
+    for values in columns.values():
+        least = values.min()
+        spread = int(values.max() - least)
+        width = np.min_scalar_type(spread).itemsize if spread else 0
+        head += [least, width]
+        if width:
+            parts.append((values - least).astype(f"<u{width}").view(np.uint8))
+    return np.concatenate([np.array(head, "<i8").view(np.uint8), *parts])
+
+
+def _unpacked(data: Bytes) -> Rows:
+    head = np.frombuffer(data, "<i8", 2 + 2 * len(_COLUMNS))
+    length, first_cycle, *layout = head.tolist()
+    edges = np.zeros(length, EDGE)
+    offset = head.nbytes
+    for name, least, width in zip(_COLUMNS, layout[::2], layout[1::2], strict=True):
+        above = np.frombuffer(data, f"<u{width}", length, offset).astype(np.int64) if width else 0
+        edges[name] = above + least
+        offset += length * width
+    edges["cycle"] = first_cycle + np.cumsum(edges["cycle"])
+    edges["ticks"] += _whole_samples(edges)
+    return edges
+
+
+def _whole_samples(edges: Rows) -> NDArray[np.int64]:
+    return np.where(edges["pulse"] == NO_PULSE, edges["cycle"] * SAMPLES_PER_CYCLE, 0)

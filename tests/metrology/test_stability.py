@@ -207,6 +207,18 @@ def test_a_slaves_oscillator_from_its_raw_stream(tmp_path, form, rounding_ns):
     assert found["deviation"] == pytest.approx(expected, rel=0.3, abs=0)
 
 
+@pytest.mark.parametrize("form", ["ascii", "paper", "native"])
+def test_files_that_overlap_or_are_out_of_order_give_what_the_whole_stream_does(tmp_path, form):
+    raw = Run(tmp_path / "run", seconds=400, format=form, event_rate=15).raw
+    whole = result("stability", tmp_path / "run" / "slave0.raw")
+    (tmp_path / "b.raw").write_bytes(raw[: len(raw) * 5 // 8])
+    (tmp_path / "a.raw").write_bytes(raw[len(raw) * 3 // 8 :])
+    parts = result("stability", tmp_path / "a.raw", tmp_path / "b.raw")
+    assert 390 < whole["n"][0] < 401
+    assert (parts["n"], parts["deviation"]) == (whole["n"], whole["deviation"])
+    assert any("the files overlap" in text for text in parts["warnings"])
+
+
 def test_without_events_ascii_shows_no_bias_and_damage_is_skipped(tmp_path):
     raw = bytearray(Run(tmp_path, seconds=100, event_rate=0).raw)
     raw[50 * 34 + 30] ^= 1  # a digit of a count, worth 2 µs

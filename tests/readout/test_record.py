@@ -187,6 +187,16 @@ def test_settings_are_applied_again_after_a_reset(tmp_path, monkeypatch, format,
         assert board.settings == settings
 
 
+def test_another_boards_stream_raises_an_alarm_and_is_recorded(tmp_path):
+    (tmp_path / "site.toml").write_text("[slaves.slave0]\nboard_id = 6\n[slaves.slave1]\nboard_id = 7\n")
+    with MockBoard() as board:
+        boards = find_boards([f"slave0={board.port}"], Site.load(tmp_path / "site.toml"))
+        with running(boards, tmp_path) as run:
+            board.send(board.status())
+            run.says("warning: slave0: this stream is from board 7, which is slave1's")
+        assert board.status() in on_disk(tmp_path)
+
+
 def test_udp_is_recorded_and_its_silence_brings_the_settings_again(tmp_path, monkeypatch):
     monkeypatch.setattr(keeper, "SILENCE_S", 0.05)
     monkeypatch.setattr(keeper, "RECHECK_S", 0.05)

@@ -84,7 +84,7 @@ def test_dropped_bytes_blame_only_the_readout(solo, format, dropped):
 @FORMATS
 def test_a_reset_fails(solo, format):
     data = solo("--format", format).read_bytes()
-    after = data if format == "ascii" else native.frame(native.Kind.EVENTS, b"", boot=123)
+    after = data if format == "ascii" else native.frame(native.Kind.EVENTS, b"", board=1, boot=123)
     assert "reset 1 times" in faults(data + after)["readout"]
 
 
@@ -143,14 +143,27 @@ def test_each_fault_of_the_marks(count, cause):
 def test_link_errors_losses_and_the_masters_reason():
     packet = link.PACKET.pack(state=link.State.NO_FIX)
     frames = [
-        (native.Kind.STATUS, native.STATUS.to_bytes(native.STATUS.pack(link_errors=-1, lost3=5))),
+        (native.Kind.STATUS, native.STATUS.to_bytes(native.STATUS.pack(format=2, link_errors=-1, lost3=5))),
         (native.Kind.PACKET, native.START.to_bytes(native.START.pack(packet=packet))),
-        (native.Kind.STATUS, native.STATUS.to_bytes(native.STATUS.pack(link_errors=2, lost3=9))),
+        (native.Kind.STATUS, native.STATUS.to_bytes(native.STATUS.pack(format=2, link_errors=2, lost3=9))),
     ]
-    found = faults(b"".join(native.frame(*frame, sequence=n) for n, frame in enumerate(frames)))
+    found = faults(
+        b"".join(native.frame(*frame, sequence=n, cycle=60 * CORE_HZ + n) for n, frame in enumerate(frames))
+    )
     assert "no fix" in found["link"]
     assert "3 link errors" in found["link"]
     assert "lost 4 edges" in found["readout"]
+
+
+def test_frames_of_two_boards_fail_the_readout(solo):
+    data = solo("--format", "native").read_bytes() + native.frame(native.Kind.EVENTS, b"", board=9)
+    assert "two boards" in faults(data)["readout"]
+
+
+def test_stray_bytes_count_only_between_records():
+    data = paper_board()
+    assert faults(b"banner\n" + data + b"#@3 00") == {}
+    assert "5 bytes belong to nothing" in faults(data[: 50 * SIZE] + b"noise" + data[50 * SIZE :])["readout"]
 
 
 def test_other_bytes_are_explained():

@@ -3,27 +3,19 @@
 import numpy as np
 import pytest
 
+from deepstamp import Site
 from deepstamp.formats import arrivals
-from deepstamp.formats.records import BAUD, COUNT_MAX
 from deepstamp.formats.settings import COMMAND, DEFAULT_SETTINGS
 from deepstamp.readout import control
-from deepstamp.readout.clock_check import ClockCheck
+from deepstamp.readout.plan import Board, find_boards
 from deepstamp.readout.resend import RECHECK_S, Keeper
-from deepstamp.readout.tap import Tap
+from deepstamp.readout.watch import Watcher
+from deepstamp.stream.reader import Reader
 from deepstamp.tables import read_table
 
+from ..fakes import native_board
 from ..fakes.mock_board import MockBoard
 from ..helpers import SAMPLES, Run
-
-
-def test_the_tap_sees_the_same_however_the_bytes_are_cut():
-    data = (SAMPLES / "slave0.raw").read_bytes()
-    whole, tap = Tap().feed(data), Tap()
-    glimpses = [tap.feed(data[n : n + 1]) for n in range(len(data))]
-    assert [closer for glimpse in glimpses for closer in glimpse.closers] == whole.closers
-    assert len(whole.closers) == data.count(b"A")
-    assert sum(closer.size for closer in whole.closers) == data.rindex(b"A") + 32
-    assert sum(glimpse.saturated for glimpse in glimpses) == data.count(b"%d" % COUNT_MAX) > 0
 
 
 def test_a_deaf_board_is_reported_and_tried_again_slowly():
@@ -35,10 +27,10 @@ def test_a_deaf_board_is_reported_and_tried_again_slowly():
     assert list(sent) == [*quick, quick[-1] + RECHECK_S]
     assert (len(warned), said) == (1, [])
     with MockBoard() as board:
-        keeper.see(Tap().feed(board.status(4, COMMAND.unframe(sent[0])["token"])), 20)
+        keeper.see(Reader().feed(board.status(4, COMMAND.unframe(sent[0])["token"])).reports, 20)
     assert said == ["settings applied on connecting"]
     for now in range(21, 60):
-        keeper.see(Tap().feed((SAMPLES / "slave0.raw").read_bytes()[-68:]), now)
+        keeper.see(Reader().feed((SAMPLES / "slave0.raw").read_bytes()[-68:]).reports, now)
         assert keeper.command(now) == b""
 
 
@@ -52,15 +44,30 @@ def test_clocks_whole_seconds_apart_are_noticed(tmp_path, format, name, event_ra
     counts = [0, *table["bytes"].tolist()]
 
     def warnings(host_error_s):
-        warned, tap = [], Tap()
-        check = ClockCheck(BAUD, warned.append, warned.append)
+        warned = []
+        watcher = Watcher(
+            Board(name=name, port=""), None, is_stream=True, say=warned.append, warn=warned.append
+        )
         for start, stop, time in zip(counts, counts[1:], table["unix_ns"].tolist(), strict=False):
-            if name == "master":
-                check.see_master(data[start:stop], time + host_error_s * 10**9)
-            else:
-                check.see_slave(tap.feed(data[start:stop]), time + host_error_s * 10**9)
+            watcher.see(data[start:stop], time / 1e9, time + host_error_s * 10**9)
         return [text.split(" this")[0] for text in warned]
 
     assert warnings(0) == []
     assert warnings(-1) == ["the board's time is 1 s ahead of"]
     assert warnings(18) == ["the board's time is 18 s behind"]
+
+
+@pytest.mark.parametrize(
+    ("identity", "cause"), [(10, None), (11, "board 11, which is b's"), (12, "the site says board_id = 10")]
+)
+def test_another_boards_frames_raise_one_alarm_for_each_connection(tmp_path, identity, cause):
+    (tmp_path / "site.toml").write_text("[slaves.a]\nboard_id = 10\n[slaves.b]\nboard_id = 11\n")
+    (board,) = find_boards(["a=/dev/null"], Site.load(tmp_path / "site.toml"))
+    warned = []
+    watcher = Watcher(board, None, is_stream=True, say=warned.append, warn=warned.append)
+    frames = native_board.Board(board=identity).run(range(4)).frames
+    for connection in (frames[:6], frames[6:]):
+        watcher.connected()
+        for frame in connection:
+            watcher.see(frame, frames.index(frame), 0)
+    assert [cause in text for text in warned] == ([True, True] if cause else [])

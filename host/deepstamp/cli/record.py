@@ -10,13 +10,14 @@ from typing import Annotated
 
 import typer
 
+from ..time.text import format_time
 from ..units import counted, parse_duration
 from ._ports import Baud
 
 
 def _log(text: str) -> None:
     with suppress(OSError):  # the recording outlives its terminal, and a log on a full disk
-        print(time.strftime("%Y-%m-%dT%H:%M:%SZ", time.gmtime()), text, file=sys.stderr, flush=True)
+        print(format_time(time.time_ns(), 0), text, file=sys.stderr, flush=True)
 
 
 def record(

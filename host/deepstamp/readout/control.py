@@ -33,15 +33,15 @@ class Request:
     """One command, which is harmless to repeat. Without `settings` it only asks."""
 
     def __init__(self, settings: Settings | None = None) -> None:
-        self._token = secrets.randbits(32) | 1  # 0 is a Slave's token until its first command
-        self.bytes = command(self._token, settings)
+        self.token = secrets.randbits(32) | 1  # 0 is a Slave's token until its first command
+        self.bytes = command(self.token, settings)
 
     def reply(self, frame: Frame) -> Reply | None:
         """What `frame` says, if it answers this command."""
         if not frame.readable or frame.kind != native.Kind.REPLY:
             return None
         status, settings, header = frame.status(), frame.settings(), frame.header
-        if status["token"] != self._token or settings is None or status["format"] >= len(FORMATS):
+        if status["token"] != self.token or settings is None or status["format"] >= len(FORMATS):
             return None
         return Reply(
             settings=settings,

@@ -3,7 +3,7 @@
 import os
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import count
 
 from ..errors import InputError
@@ -18,13 +18,17 @@ _NAMED = re.compile(r"([^/:=]+)=(.*)", re.DOTALL)
 
 @dataclass(frozen=True, kw_only=True)
 class Board:
-    """A Slave, or the Master under the name `master`. Commands go to `control_port` if there is one."""
+    """A Slave, or the Master under the name `master`. Commands go to `control_port` if there is one.
+
+    `site` is the one that describes a Slave, against which the identity in its frames is checked.
+    """
 
     name: str
     port: str
     baud: int = records.BAUD
     control_port: str = ""
     settings: Settings | None = None
+    site: Site | None = field(default=None, compare=False, repr=False)
 
 
 def device(port: str) -> str:
@@ -51,6 +55,7 @@ def _board(name: str, port: str | None, site: Site, baud: int | None) -> Board:
         baud=baud or own.baud,
         control_port=own.control_port if is_udp(port or own.port) else "",
         settings=own.settings,
+        site=site,
     )
 
 

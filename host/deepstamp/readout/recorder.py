@@ -19,12 +19,11 @@ from ..formats.udp import is_udp
 from ..raw import folder as recording
 from ..raw.folder import MASTER, Cause, Gap
 from ..time.scales import NS
-from .clock_check import ClockCheck
 from .plan import Board, device
 from .ports import Disconnected, Source, open_source
 from .resend import SILENCE_S, Keeper
 from .spool import Spool, sync_folder
-from .tap import Tap
+from .watch import Watcher
 
 ROTATE_S = 3600
 LOW_SPACE_BYTES = 1 << 30
@@ -48,14 +47,17 @@ class Recorded:
     dropped_bytes: int
 
 
-class _Reader:
+class _Listener:
     """One port: its bytes go to the spool before anything looks at them."""
 
     def __init__(self, board: Board, port: str, spool: Spool, keeper: Keeper | None, log: "_Log") -> None:
-        self.board, self.port, self.spool = board, port, spool
-        self._keeper, self._log = keeper, log
+        self.board = board
+        self.port = port
+        self.spool = spool
+        self._keeper = keeper
+        self._log = log
         self._is_stream = port == board.port
-        self._clock = ClockCheck(board.baud, log.say, log.warn)
+        self._watcher = Watcher(board, keeper, is_stream=self._is_stream, say=log.say, warn=log.warn)
 
     def run(self, source: Source | None, stopping: threading.Event) -> None:
         try:
@@ -85,8 +87,10 @@ class _Reader:
         return None
 
     def _read(self, source: Source, stopping: threading.Event) -> None:
-        tap, keeper, heard, silent = Tap(), self._keeper, time.monotonic(), False
-        commands = None if is_udp(self.port) else keeper
+        heard = time.monotonic()
+        silent = False
+        commands = None if is_udp(self.port) else self._keeper
+        self._watcher.connected()
         settings = self.board.settings
         talks = self._is_stream and not (settings and settings.format == Format.PAPER)
         if commands:
@@ -98,16 +102,12 @@ class _Reader:
                 self.spool.put(data, unix_ns)
                 if silent:
                     self._log.say(f"sending again, after {now - heard:.0f} s")
-                heard, silent = now, False
-                if self.board.name == MASTER:
-                    self._clock.see_master(data, unix_ns)
-                else:
-                    self._clock.see_slave(glimpse := tap.feed(data), unix_ns)
-                    if keeper:
-                        keeper.see(glimpse, now, self._is_stream)
+                heard = now
+                silent = False
             elif talks and not silent and now - heard > SILENCE_S:
                 self._log.warn(f"nothing has come from {self.port} for {SILENCE_S:g} s; still listening")
                 silent = True
+            self._watcher.see(data, now, unix_ns)
             if commands and (command := commands.command(now)):
                 source.write(command)
         deadline = time.monotonic() + _DRAIN_S
@@ -118,7 +118,7 @@ class _Reader:
 
 
 class _Log:
-    """Messages wait for the main thread, so that a blocked terminal holds up no reader."""
+    """Messages wait for the main thread, so that a blocked terminal holds up no listener."""
 
     def __init__(self, messages: "queue.SimpleQueue[str]", name: str) -> None:
         self._messages, self._name = messages, name
@@ -180,7 +180,7 @@ def _folder(out: Path) -> Iterator[None]:
         yield
 
 
-def _readers(board: Board, out: Path, rotate_ns: int, log: _Log) -> Iterator[_Reader]:
+def _listeners(board: Board, out: Path, rotate_ns: int, log: _Log) -> Iterator[_Listener]:
     keeper = Keeper(board.settings, log.say, log.warn) if board.settings else None
     if keeper and is_udp(board.port) and not board.control_port:
         log.warn("the site's settings cannot be sent over UDP; give this Slave a control_port")
@@ -190,7 +190,7 @@ def _readers(board: Board, out: Path, rotate_ns: int, log: _Log) -> Iterator[_Re
             spool = Spool(out / board.name, suffix, port, board.baud, rotate_ns, log.warn)
         except OSError as error:
             raise InputError(f"{out / board.name}: cannot use it as a folder: {error.strerror}") from None
-        yield _Reader(board, port, spool, keeper, log)
+        yield _Listener(board, port, spool, keeper, log)
 
 
 def _attend(out: Path, messages: "queue.SimpleQueue[str]", done: Callable[[], bool], notify: Notify) -> None:
@@ -239,12 +239,16 @@ def record(
         sources = _open_all(boards, stack, notify)
         stack.enter_context(_folder(out))
         rotate_ns = round(rotate_s * NS)
-        readers = [r for b in boards for r in _readers(b, out, rotate_ns, _Log(messages, b.name))]
+        listeners = [
+            listener
+            for board in boards
+            for listener in _listeners(board, out, rotate_ns, _Log(messages, board.name))
+        ]
         sync_folder(out)
         try:
-            for reader in readers:
-                start(reader.run, sources.get(reader.port), stopping)
-                start(reader.spool.run)
+            for listener in listeners:
+                start(listener.run, sources.get(listener.port), stopping)
+                start(listener.spool.run)
             notify(f"recording {', '.join(board.name for board in boards)} to {out}")
             _attend(out, messages, lambda: stop() or bool(failures), notify)
         finally:
@@ -257,12 +261,12 @@ def record(
         raise failures[0]
     return [
         Recorded(
-            name=reader.board.name,
-            port=reader.port,
-            bytes=reader.spool.bytes,
-            files=reader.spool.files,
-            gaps=reader.spool.gaps,
-            dropped_bytes=reader.spool.dropped_bytes,
+            name=listener.board.name,
+            port=listener.port,
+            bytes=listener.spool.bytes,
+            files=listener.spool.files,
+            gaps=listener.spool.gaps,
+            dropped_bytes=listener.spool.dropped_bytes,
         )
-        for reader in readers
+        for listener in listeners
     ]

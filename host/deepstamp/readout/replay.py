@@ -1,7 +1,6 @@
 """Serves a recorded stream on a pseudo-terminal, at the pace that it arrived."""
 
 import os
-import re
 import select
 import time
 from collections.abc import Callable, Iterator
@@ -11,19 +10,18 @@ from pathlib import Path
 from ..errors import InputError
 from ..files import STDIO, read_chunks
 from ..formats import arrivals, records, status
-from ..formats.link import COARSE_HZ, coarse_step
+from ..formats.link import COARSE_HZ
 from ..raw.folder import read_arrivals
 from ..raw.read import slave_chunks
 from ..stream.frame_scan import FrameScanner
+from ..stream.master import MasterReader
+from ..stream.record_scan import RecordScanner, numbers
 from ..stream.sniff import is_masters
 
 _POLL_S = 0.01
 _OPENING_S = 0.25  # a serial library discards what arrives while it sets a port up
 _MAX_PAUSE_S = 1.0
 _MIN_SPEED = 0.001
-_MONITOR = re.compile(
-    rb"#@%s.{%d}(\d{%d})\s+" % (records.MONITOR, records.COUNT.start - 3, records.COUNT.width)
-)
 
 Bursts = Iterator[tuple[float, bytes]]  # each with the pause before it
 
@@ -59,20 +57,26 @@ def _by_content(chunks: Iterator[bytes]) -> Bursts:
 
 def _by_counts(data: bytes) -> Bursts:
     """A Slave sends each interval's records together, once the interval has ended."""
+    found = RecordScanner().feed(data)
+    closes = found.lines[:, records.KIND.start] == ord(records.MONITOR)
+    counts = numbers(found.lines[closes], records.COUNT)
     start = 0
-    for match in _MONITOR.finditer(data):
-        yield min(int(match[1]) / records.CORE_HZ, _MAX_PAUSE_S), data[start : match.end()]
-        start = match.end()
+    for count, end in zip(counts.tolist(), found.ends[closes].tolist(), strict=True):
+        yield min(count / records.CORE_HZ, _MAX_PAUSE_S), data[start:end]
+        start = end
     yield 0, data[start:]
 
 
 def _by_pulses(chunks: Iterator[bytes]) -> Bursts:
     """The Master sends one frame for each pulse."""
-    data, size, pause = b"", status.FRAME.frame_bytes, 1.0
+    reader = MasterReader()
+    size = status.FRAME.frame_bytes
+    data = b""
+    pause = 1.0
     for chunk in chunks:
         data += chunk
-        if frame := next(status.frames(data), None):
-            pause = coarse_step(frame["fast"]) / COARSE_HZ
+        if len(rows := reader.feed(chunk)):
+            pause = int(rows["period"][0]) / COARSE_HZ
         whole = len(data) - len(data) % size
         yield from ((pause, data[start : start + size]) for start in range(0, whole, size))
         data = data[whole:]

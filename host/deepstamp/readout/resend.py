@@ -3,58 +3,60 @@
 import threading
 from collections.abc import Callable
 
-from ..formats.native import Kind
+import numpy as np
+
 from ..formats.records import Format
 from ..formats.settings import Settings
+from ..stats.arrays import Rows
+from ..stream.tables import Source, settings_of
 from .control import ATTEMPTS, REPLY_S, Request
-from .tap import Glimpse
 
 SILENCE_S = 3.0  # except in format `paper`, a Slave sends something at least every 2 s
 RECHECK_S = 10.0  # between commands for a sign that lasts, and may not mean a reset
+_RECORD_FORMATS: dict[int, Format] = {Source.ASCII: Format.ASCII, Source.PAPER: Format.PAPER}
 
 
 class Keeper:
     """Decides when to send the settings; it touches no port. Times are monotonic seconds."""
 
     def __init__(self, settings: Settings, say: Callable[[str], None], warn: Callable[[str], None]) -> None:
-        self._settings, self._say, self._warn = settings, say, warn
+        self._settings = settings
+        self._say = say
+        self._warn = warn
         self._lock = threading.Lock()  # an Ethernet Slave's two ports have a thread each
-        self._request: Request | None = None
-        self._reason, self._attempts, self._due = "", 0, 0.0
-        self._boot: int | None = None
-        self._heard = self._acknowledged = 0.0
-        self._saturated, self._said = False, ""
+        self._request: Request | None = None  # that awaits its reply
+        self._reason = ""  # for it
+        self._attempts = 0
+        self._due = 0.0
+        self._boot: int | None = None  # in the latest reply
+        self._heard = 0.0
+        self._acknowledged = 0.0
+        self._saturated = False
+        self._said = ""  # the reason last reported
 
     def connected(self, now: float) -> None:
+        """Says that the port for commands was opened."""
         with self._lock:
-            self._request, self._heard = None, now
+            self._request = None
+            self._heard = now
             self._begin("on connecting", now)
 
-    def see(self, glimpse: Glimpse, now: float, is_stream: bool = True) -> None:
-        """`is_stream` is false for what comes from a control port."""
+    def see(self, reports: Rows, now: float, *, saturated: bool = False, is_stream: bool = True) -> None:
+        """Takes the reports in some bytes. `saturated` says that a record in them has a saturated count.
+
+        `is_stream` is false for what comes from a control port.
+        """
         with self._lock:
             if is_stream:
                 self._heard = now
-            for frame in glimpse.frames:
-                if frame.kind == Kind.REPLY:
-                    reply = self._request.reply(frame) if self._request else None
-                    if reply and reply.settings == self._settings:
-                        self._acknowledge(reply.boot, now)
-                elif self._boot not in (None, frame.header["boot"]):
-                    self._begin("after a reset", max(now, self._acknowledged + REPLY_S))
-                elif frame.kind == Kind.STATUS and frame.settings() != self._settings:
-                    self._doubt("since the board had others", now)
-            for closer in glimpse.closers:
-                if closer.status["boot"]:
-                    self._begin("after a reset", now, again=True)
-                elif closer.format != self._settings.format:
-                    self._doubt(f"since the board sent format {closer.format}", now)
-            if glimpse.saturated and not self._saturated:
+            for report in reports:
+                self._see_report(report, now)
+            if saturated and not self._saturated:
                 self._begin("after a saturated count", now, again=True)
-            elif glimpse.saturated and self._settings.format != Format.ASCII:
+            elif saturated and self._settings.format != Format.ASCII:
                 self._doubt("after a saturated count", now)
-            if glimpse.saturated or glimpse.closers:
-                self._saturated = glimpse.saturated
+            if saturated or (reports["source"] <= Source.PAPER.value).any():
+                self._saturated = saturated
 
     def command(self, now: float) -> bytes:
         """What to send now, if anything."""
@@ -74,10 +76,30 @@ class Keeper:
             self._due = now + (REPLY_S if self._attempts <= ATTEMPTS else RECHECK_S)
             return self._request.bytes
 
+    def _see_report(self, report: np.void, now: float) -> None:
+        source = int(report["source"])
+        if source == Source.REPLY:
+            answers = self._request and report["token"] == self._request.token
+            if answers and settings_of(report) == self._settings:
+                self._acknowledge(int(report["boot"]), now)
+        elif source in (Source.PACKET, Source.STATUS, Source.HOLE):
+            if self._boot not in (None, int(report["boot"])):
+                self._begin("after a reset", max(now, self._acknowledged + REPLY_S))
+            elif source == Source.STATUS and settings_of(report) != self._settings:
+                self._doubt("since the board had others", now)
+        elif source in _RECORD_FORMATS:
+            if report["reset"]:
+                self._begin("after a reset", now, again=True)
+            elif _RECORD_FORMATS[source] != self._settings.format:
+                self._doubt(f"since the board sent format {_RECORD_FORMATS[source]}", now)
+
     def _begin(self, reason: str, due: float, again: bool = False) -> None:
         """With `again`, a reply that is under way no longer counts: it may be from before the reset."""
         if self._request is None or again:
-            self._request, self._reason, self._attempts, self._due = Request(self._settings), reason, 0, due
+            self._request = Request(self._settings)
+            self._reason = reason
+            self._attempts = 0
+            self._due = due
 
     def _doubt(self, reason: str, now: float) -> None:
         if now - self._acknowledged > RECHECK_S:
@@ -88,4 +110,7 @@ class Keeper:
             self._warn("the board was reset, and ran on its built-in settings until now")
         if boot != self._boot or self._attempts > ATTEMPTS or self._reason != self._said:
             self._say(f"settings applied {self._reason}")
-        self._request, self._boot, self._acknowledged, self._said = None, boot, now, self._reason
+        self._request = None
+        self._boot = boot
+        self._acknowledged = now
+        self._said = self._reason

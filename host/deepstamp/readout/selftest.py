@@ -8,15 +8,16 @@ from typing import Any, Literal
 import numpy as np
 
 from ..errors import InputError
-from ..formats import link, records, status
+from ..formats import records
 from ..formats.link import Scale, State
 from ..formats.records import CHANNELS, CORE_HZ, Format
 from ..formats.solo import TEST_PULSE_HZ
 from ..formats.timing import Timing
 from ..formats.udp import is_udp
+from ..stream.labels import whole_periods
+from ..stream.sniff import is_masters
 from ..time.scales import NS
-from ..time.tracker import whole_periods
-from .evidence import Evidence, Stretch, gather
+from .evidence import EdgeSeries, Evidence, gather
 from .ports import Disconnected, open_source
 
 SECONDS = 10.0
@@ -89,8 +90,9 @@ def _readout(seen: Evidence, baud: int | None) -> Check:
 
 
 def _link(seen: Evidence) -> Check:
-    step, faults = link.coarse_step(seen.fast), []
-    steps = [whole_periods(cycles) for cycles in seen.spacings]
+    step = seen.period
+    steps = whole_periods(np.array(seen.spacings, np.int64)).tolist()
+    faults = []
     stopped = seen.marks and seen.since_mark >= Timing(CORE_HZ).first_heartbeat
     if seen.state not in (None, State.MARK):
         faults.append(_STATES.get(seen.state or 0, "the Master sends no marks"))
@@ -128,42 +130,43 @@ class _Tally:
     jitter_ns: int | None = None
 
 
-def _tally(stretches: list[Stretch], channel: int) -> _Tally:
+def _tally(all_series: list[EdgeSeries], channel: int) -> _Tally:
     tally = _Tally()
-    for stretch in stretches:
-        own = stretch.channels == channel
-        edges, extra, missing = int(own.sum()), 0, 0
-        if stretch.times_ns is not None:
-            gaps = np.diff(stretch.times_ns[own])
+    for series in all_series:
+        own = series.channels == channel
+        edges = int(own.sum())
+        extra = missing = 0
+        if series.times_ns is not None:
+            gaps = np.diff(series.times_ns[own])
             pulses = (gaps + _PULSE_NS // 2) // _PULSE_NS
             errors = np.abs(gaps - pulses * _PULSE_NS)
             extra, missing = int((pulses == 0).sum()), int((pulses[pulses > 1] - 1).sum())
-            exact = errors[(pulses > 0) & ((np.diff(stretch.marks[own]) == 0) | (errors > _NEAR_NS))]
+            exact = errors[(pulses > 0) & ((np.diff(series.marks[own]) == 0) | (errors > _NEAR_NS))]
             if len(exact):
                 tally.jitter_ns = max(tally.jitter_ns or 0, int(exact.max()))
-        # Each end of a stretch may cut a pulse off.
-        surplus = edges - _pulses(stretch)
+        # Each end of a series may cut a pulse off.
+        surplus = edges - _pulses(series)
         tally.edges += edges
         tally.extra += max(extra, surplus if surplus > 2 else 0)
         tally.missing += max(missing, -surplus if surplus < -2 else 0)
     return tally
 
 
-def _pulses(stretch: Stretch) -> int:
-    if stretch.seconds is not None:
-        return round(stretch.seconds * TEST_PULSE_HZ)
-    counts = np.bincount(stretch.channels)
+def _pulses(series: EdgeSeries) -> int:
+    if series.seconds is not None:
+        return round(series.seconds * TEST_PULSE_HZ)
+    counts = np.bincount(series.channels)
     return round(float(np.median(counts[counts > 0]))) if counts.any() else 0
 
 
-def _skews(stretches: list[Stretch], channels: list[int]) -> dict[int, float]:
+def _skews(all_series: list[EdgeSeries], channels: list[int]) -> dict[int, float]:
     """Each channel's usual lag behind the middle one of those that saw the same pulse."""
     lags: dict[int, list[float]] = {channel: [] for channel in channels}
-    for stretch in stretches:
-        chosen = np.isin(stretch.channels, channels)
-        if stretch.times_ns is None or not chosen.any():
+    for series in all_series:
+        chosen = np.isin(series.channels, channels)
+        if series.times_ns is None or not chosen.any():
             continue
-        times, owners = stretch.times_ns[chosen], stretch.channels[chosen]
+        times, owners = series.times_ns[chosen], series.channels[chosen]
         pulses = (times - times[0] + _PULSE_NS // 2) // _PULSE_NS
         for group in np.split(np.arange(len(times)), np.flatnonzero(np.diff(pulses)) + 1):
             if len(group) > 1:
@@ -173,7 +176,9 @@ def _skews(stretches: list[Stretch], channels: list[int]) -> dict[int, float]:
 
 
 def _channel(seen: Evidence, channel: int, tally: _Tally, skew_ns: float | None, alone: bool) -> Check:
-    pulses, faults, settings = sum(map(_pulses, seen.stretches)), [], seen.settings
+    pulses = sum(map(_pulses, seen.series))
+    settings = seen.settings
+    faults = []
     jumper = f"the jumper from the test pulse to input {channel}"
     if settings and channel not in settings.enabled:
         faults.append("it is switched off; use `deepstamp configure PORT --channels all`")
@@ -214,7 +219,7 @@ def _nothing_understood(data: bytes, baud: int | None) -> str:
             "nothing came; check the port, the power and the bitstream. In format paper, a board with no "
             "jumpers is silent too"
         )
-    if next(status.frames(data), None):
+    if is_masters(data):
         return "this is a Master's status stream; give the port of a board that was built as solo"
     remedy = (
         f"give the rate that it was built for with --baud, if not {baud}" if baud else "check the address"
@@ -224,11 +229,14 @@ def _nothing_understood(data: bytes, baud: int | None) -> str:
 
 def judge(data: bytes, baud: int | None = records.BAUD) -> Report:
     """Checks the readout, the link and each channel in what a solo board sent. `baud` is None for UDP."""
-    seen = gather(data)
+    try:
+        seen = gather(data)
+    except InputError as error:
+        return Report(Format.NATIVE, [Check("readout", "failed", str(error))])
     if seen.format is None:
         return Report(None, [Check("readout", "failed", _nothing_understood(data, baud))])
-    tallies = [_tally(seen.stretches, channel) for channel in range(CHANNELS)]
-    skews = _skews(seen.stretches, [n for n, tally in enumerate(tallies) if not tally.extra])
+    tallies = [_tally(seen.series, channel) for channel in range(CHANNELS)]
+    skews = _skews(seen.series, [n for n, tally in enumerate(tallies) if not tally.extra])
     some = any(tally.edges for tally in tallies)
     channels = [_channel(seen, n, tally, skews.get(n), some) for n, tally in enumerate(tallies)]
     return Report(seen.format, [_readout(seen, baud), _link(seen), *channels])

@@ -165,6 +165,22 @@ class Site:
             raise InputError(f"{self.path} has no Slave named {name}; {suggestion(name, self.slaves)}")
         return name or next(iter(self.slaves), None)
 
+    def wrong_board(self, name: str, board_id: int) -> str:
+        """What to tell the user if frames with this `board_id` are not the named Slave's; else empty."""
+        if name not in self.slaves:
+            return ""
+        owner, expected = self.owner_of_board(board_id), self.slaves[name].board_id
+        if owner not in (None, name):
+            whose = f"which is {owner}'s"
+        elif expected not in (None, board_id):
+            whose = f"but the site says board_id = {expected}"
+        else:
+            return ""
+        return (
+            f"this stream is from board {board_id}, {whose}, so its events would get the wrong delays; "
+            "check the ports and each board_id in site.toml"
+        )
+
     def owner_of_board(self, board_id: int) -> str | None:
         """The name of the Slave that has this `board_id`, or None if the site gives it to no Slave."""
         return next((name for name, slave in self.slaves.items() if slave.board_id == board_id), None)

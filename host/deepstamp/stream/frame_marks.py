@@ -10,13 +10,12 @@ from ..formats.timing import NOTICE_BITS, WINDOW_BITS
 from ..state import Resumable
 from ..stats.arrays import Integers, Rows, joined
 from .columns import Fields, highest
-from .labels import on_gps_time
+from .labels import CYCLES_PER_COARSE, on_gps_time
 from .tables import CYCLE_PS, NO_PULSE, PULSE
 
 SAMPLE_PS = CYCLE_PS // SAMPLES_PER_CYCLE
 SAMPLE_SIGMA_PS = round(SAMPLE_PS / math.sqrt(12))
 STATUS_CYCLES = CORE_HZ * 5 // 4  # statuses, which count refused packets, are never further apart
-_CYCLES_PER_COARSE = CORE_HZ // COARSE_HZ
 _WINDOW_CYCLES = WINDOW_BITS * CORE_HZ // BAUD * 11 // 10  # how far a pulse may be from its expected time
 _LATEST_CYCLES = NOTICE_BITS * CORE_HZ // BAUD + 3 * _WINDOW_CYCLES  # and a packet that is not a mark
 _OLDEST_BIAS = 2  # periods after its mark
@@ -96,7 +95,7 @@ class MarkQueue(Resumable):
         )
 
         # For each mark, the number of the report with which it leaves; `len(reports)` if it stays.
-        deadlines = marks["cycle"] + _OLDEST_BIAS * _CYCLES_PER_COARSE * marks["period"].astype(np.int64)
+        deadlines = marks["cycle"] + _OLDEST_BIAS * CYCLES_PER_COARSE * marks["period"].astype(np.int64)
         leaves = horizons.searchsorted(deadlines + _LATEST_CYCLES, "right")
         measured, by = _measurements(marks, cycles, packets)
         in_time = (places[by] <= leaves[measured]) & ~marks["has_bias"][measured]
@@ -140,7 +139,7 @@ def _pulses(reports: Rows, places: Integers, predicted_ps: Integers) -> Rows:
 
 def _measurements(marks: Rows, cycles: Integers, packets: dict[str, Integers]) -> tuple[Integers, Integers]:
     """The numbers of marks, and of the packets that measure their biases. The packets began at `cycles`."""
-    expected = cycles - packets["bias_age"] * packets["period"] * _CYCLES_PER_COARSE
+    expected = cycles - packets["bias_age"] * packets["period"] * CYCLES_PER_COARSE
     nearest = marks["cycle"].searchsorted(expected - _LATEST_CYCLES)
     by = (nearest < len(marks)).nonzero()[0]
     nearest = nearest[by]

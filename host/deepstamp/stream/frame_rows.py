@@ -281,6 +281,8 @@ class FrameRows(Resumable):
         holes["run"] = self._output.run
         holes["pulse"] = NO_PULSE
         holes["cycle"] = frames.headers.cycle[places]
+        holes["board"] = frames.headers.board[places]
+        holes["boot"] = frames.headers.boot[places]
         holes["offset"] = frames.offset[places]
         holes["dead_from"] = sent.hole_from[places]
         holes["dead_until"] = sent.hole_until[places]

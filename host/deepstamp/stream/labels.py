@@ -3,13 +3,23 @@
 import numpy as np
 
 from ..formats.link import COARSE_HZ, Scale
+from ..formats.records import CORE_HZ, COUNT_MAX
+from ..formats.timing import MAX_RATE
 from ..state import Resumable
 from ..stats.arrays import Integers, Mask
 from ..time.scales import to_gps
 from .columns import latest, previous
 
+CYCLES_PER_COARSE = CORE_HZ // COARSE_HZ
 WRAP = 1 << 32  # boards that keep only 32 bits reach it on 2027-08-16
 NEAR_WRAP = 90 * 86400 * COARSE_HZ  # a fall from this close below the wrap to this close above 0 is one
+
+
+def whole_periods(counts: Integers) -> Integers:
+    """The units of Coarse Time that each count of cycles stands for; 0 if far from a whole number."""
+    steps = np.rint(counts / CYCLES_PER_COARSE).astype(np.int64)
+    whole = steps * CYCLES_PER_COARSE
+    return np.where((np.abs(counts - whole) <= MAX_RATE * whole) & (counts < COUNT_MAX), steps, 0)
 
 
 class Unwrapper(Resumable):

@@ -36,7 +36,7 @@ class Reader(Resumable):
 
     STATE = (
         "_output", "_finder", "_sequence", "_frames", "_scanner", "_records",
-        "_in_records", "_in_frames", "_scanning", "_restarts", "_stray_counted",
+        "_in_records", "_in_frames", "_scanning", "_restarts", "_stray_counted", "_stray_first",
     )  # fmt: skip
 
     def __init__(self, wrapped: bool = False, patience: Patience = Patience.FILE) -> None:
@@ -53,6 +53,7 @@ class Reader(Resumable):
         self._scanning = False  # bytes that are no frame have come since the last frame
         self._restarts = 0  # that had been counted when the current format took over
         self._stray_counted = 0  # at the last frame
+        self._stray_first: int | None = None  # before the first record or frame
 
     @property
     def totals(self) -> Totals:
@@ -180,6 +181,7 @@ class Reader(Resumable):
         if not self._in_frames:
             self._in_frames = True
             self._restarts = self.totals.restarts
+        self._note_stray(self._scanner.stray_bytes, self._scanner.stray_bytes)
         self._frames.add(self._sequence.add(headers, offset, self._scanner.stray_bytes))
 
     def _take_text(self, found: Found, start: int, stop: int) -> None:
@@ -197,7 +199,14 @@ class Reader(Resumable):
             self._restarts = self.totals.restarts
         self._in_records = True
         self.totals.records += len(records.lines)
+        self._note_stray(int(records.stray_bytes[0]), int(records.stray_bytes[-1]))
         self._records.add(records)
+
+    def _note_stray(self, before_first: int, before_last: int) -> None:
+        """Takes the stream's total of stray bytes before the first and the last of some records or frames."""
+        if self._stray_first is None:
+            self._stray_first = before_first
+        self.totals.inner_stray_bytes = before_last - self._stray_first
 
     def _end_text(self, among_frames: bool) -> None:
         """Bytes from the two sides of a frame are never joined into a record."""

@@ -9,16 +9,14 @@ import numpy as np
 
 from ..formats import records
 from ..formats.link import COARSE_HZ, Scale, State
-from ..formats.records import CORE_HZ, COUNT_MAX, SIZE, STATUS_BASE, STATUS_BITS, Format
+from ..formats.records import COUNT_MAX, SIZE, STATUS_BASE, STATUS_BITS, Format
 from ..state import Resumable
 from ..stats.arrays import Integers, Mask, Rows
 from .columns import crcs, latest, previous
+from .labels import whole_periods
 from .record_scan import Lines, numbers
 from .tables import UNSTATED, Integrity
 from .totals import Totals
-
-CYCLES_PER_COARSE = CORE_HZ // COARSE_HZ
-_MAX_RATE = 100e-6  # no working oscillator is further off
 
 # What is known of an interval apart from its events. The stream ended in one that is not `closed`,
 # or did not wait for its monitoring record.
@@ -160,10 +158,8 @@ class IntervalChecker(Resumable):
 
     def _with_paper_periods(self, periods: Integers, counts: Integers, paper: Mask) -> Integers:
         """Format `paper` does not state its period. One count of a second may be nine missed packets."""
-        steps = np.rint(counts / CYCLES_PER_COARSE).astype(np.int64)
-        whole = steps * CYCLES_PER_COARSE
-        steps[np.abs(counts - whole) > _MAX_RATE * whole] = 0
+        steps = whole_periods(counts)
         last_steps = latest(steps, paper, self._last_steps)
-        twice_a_second = (steps == COARSE_HZ) & (previous(last_steps, self._last_steps) == COARSE_HZ)
+        two_seconds = (steps == COARSE_HZ) & (previous(last_steps, self._last_steps) == COARSE_HZ)
         self._last_steps = int(last_steps[-1])
-        return latest(np.where(paper, steps, periods), ~paper | (steps == 1) | twice_a_second, self._period)
+        return latest(np.where(paper, steps, periods), ~paper | (steps == 1) | two_seconds, self._period)

@@ -13,9 +13,9 @@ from ..formats.records import CHANNELS, COUNT_MAX, SIZE, TICKS_PER_CYCLE
 from ..state import Resumable
 from ..stats.arrays import Integers, Mask, Rows
 from .columns import latest, previous
-from .labels import Unwrapper, on_gps_time
+from .labels import CYCLES_PER_COARSE, Unwrapper, on_gps_time
 from .output import Output
-from .record_check import CYCLES_PER_COARSE, IntervalChecker
+from .record_check import IntervalChecker
 from .record_scan import Lines, Records, changes, numbers
 from .tables import CYCLE_PS, EDGE, NO_PULSE, PULSE, Integrity, Position, Source
 

@@ -2,6 +2,7 @@
 
 import re
 
+from ..formats.records import SIZE, TEMPLATE
 from .frame_scan import LARGEST_FRAME, FrameFinder
 from .master import MasterReader
 from .record_scan import RecordScanner
@@ -34,6 +35,12 @@ def is_slaves(data: bytes, ended: bool = True) -> bool:
 def is_masters(head: bytes) -> bool:
     """Whether a stream that begins so is the Master's status."""
     return len(MasterReader().feed(head[:_HEAD_BYTES])) > 0
+
+
+def lacks_line_end(before: bytes, after: bytes) -> bool:
+    """Whether `before` ends in a record that lacks only its line end, and `after` begins with the next."""
+    last = before[1 - SIZE :]
+    return after.startswith(TEMPLATE[:1]) and len(last) == SIZE - 1 and has_record(last)
 
 
 def has_wide_record(data: bytes) -> bool:

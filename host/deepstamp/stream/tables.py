@@ -39,8 +39,8 @@ class Source(IntEnum):
     PACKET = 2  # a frame with a link packet, mark or not
     STATUS = 3  # a status frame
     REPLY = 4  # a frame that answers a command. It is outside the sequence, and comes in any format
-    HOLE = 5  # frames with events are missing here, or a run of frames begins: only `dead_from`, `dead_until`
-    END = 6  # a run of frames ends: only `settled`
+    HOLE = 5  # frames with events are missing here, or a run of frames begins: see `dead_from`
+    END = 6  # a run of frames ends: see `settled`
 
 
 REGULAR = (Source.ASCII, Source.PAPER, Source.PACKET, Source.STATUS)  # what a Slave sends as time passes

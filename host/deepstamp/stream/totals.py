@@ -16,6 +16,7 @@ class Totals(Resumable):
     restarts: int = 0
     stray_bytes: int = 0  # in no whole record or frame, and not white space
     nul_bytes: int = 0  # of those
+    inner_stray_bytes: int = 0  # of those, the ones with a record or a frame both before and after them
     setups: list[int] = field(default_factory=list)  # each `link.Setup` that a verified mark has had
 
     # Records

@@ -1,7 +1,6 @@
 """Opens whatever `stability` is given: columns of readings, a clock series, or a Slave's raw stream."""
 
 import math
-import re
 from dataclasses import dataclass, replace
 from decimal import Decimal, InvalidOperation
 from pathlib import Path
@@ -12,7 +11,7 @@ from ...errors import InputError
 from ...files import decode_text, is_pipe, peek, read_chunks, temporary_copy
 from ...raw.find import select
 from ...stats.arrays import Floats, Integers
-from ...stream.frame_scan import Frame, FrameScanner
+from ...stream.sniff import has_frame, has_record
 from ...tables import Kind, Table, read_headerless, read_table
 from ...tables.rows import names_in
 from ...time.scales import NS
@@ -25,7 +24,6 @@ from .tracks import ANY_TRACK, Selection
 DATA = ("phase", "frequency")
 UNITS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9, "ps": 1e-12}
 TIME_UNITS = {"d": 86400.0, **UNITS}
-_RECORD = re.compile(r"#@[0-9A] [-0-9]{7} [0-9]{10} ")
 _OFF_GRID = 0.25  # of a step
 _SCHEDULE_S = 960.0
 _LONG_STEP_S = 1680.0
@@ -99,7 +97,7 @@ def read_samples(
 def _kind(path: Path) -> str:
     head = peek(read_chunks(path), HEAD)[0][:HEAD]
     text = decode_text(head)
-    if _RECORD.search(text) or any(isinstance(part, Frame) for part in FrameScanner().feed(head)):
+    if has_record(text.encode()) or has_frame(head):
         return "raw"
     return "clock" if is_clock(text) else "readings"
 

@@ -1,0 +1,92 @@
+"""Looks at a board's bytes as they are recorded: for resets, the wrong board, and a clock that disagrees."""
+
+from collections.abc import Callable
+
+from ..formats.records import COUNT_MAX
+from ..raw.folder import MASTER
+from ..raw.host_clock import HostClock, describe_offset
+from ..stats.arrays import Rows
+from ..stream.master import MasterReader
+from ..stream.reader import Patience, Reader
+from ..stream.tables import NO_PULSE, Tables
+from .plan import Board
+from .resend import Keeper
+
+# A look costs much the same for one byte as for thousands, so bytes are gathered for one.
+_LOOK_S = 0.1
+_LOOK_BYTES = 64 << 10  # more would keep the port waiting for too long
+
+
+class Watcher:
+    """Watches one port of `board`. `is_stream` is false for a control port."""
+
+    def __init__(
+        self,
+        board: Board,
+        keeper: Keeper | None,
+        *,
+        is_stream: bool,
+        say: Callable[[str], None],
+        warn: Callable[[str], None],
+    ) -> None:
+        self._board = board
+        self._keeper = keeper
+        self._is_stream = is_stream
+        self._say = say
+        self._warn = warn
+        self._reader = MasterReader() if board.name == MASTER else Reader(patience=Patience.NONE)
+        self._clock = HostClock(board.baud)
+        self._gathered = bytearray()
+        self._arrival_ns = 0  # of the last of those
+        self._looked = -_LOOK_S
+        self._identities: set[int] = set()  # of the boards heard since the port was opened
+
+    def connected(self) -> None:
+        """Says that the port was opened, so that bytes may be missing, and another board may be on it."""
+        self._gathered.clear()
+        self._identities.clear()
+        if self._reader.offset:
+            self._reader.skip_gap()
+
+    def see(self, data: bytes, now: float, unix_ns: int) -> None:
+        """Takes what one read gave, even nothing. `now` is in monotonic seconds."""
+        if data:
+            self._gathered += data
+            self._arrival_ns = unix_ns
+            if now - self._looked < _LOOK_S and len(self._gathered) < _LOOK_BYTES:
+                return
+        if not self._gathered:
+            return
+        data = bytes(self._gathered)
+        self._gathered.clear()
+        self._looked = now
+        if isinstance(self._reader, MasterReader):
+            reports = self._reader.feed(data)
+        else:
+            reports = self._read_slave(self._reader, data, now)
+        for change in self._clock.add(reports, self._arrival_ns):
+            tell = self._warn if change.offset_s else self._say
+            tell(describe_offset(change.offset_s))
+
+    def _read_slave(self, reader: Reader, data: bytes, now: float) -> Rows:
+        records, frames = reader.totals.records, reader.totals.frames
+        tables = reader.feed(data)
+        if reader.totals.frames > frames and reader.totals.board is not None:
+            self._check_identity(reader.totals.board)
+        if self._keeper:
+            saturated = reader.totals.records > records and (reader.holds_saturated or _saturated(tables))
+            self._keeper.see(tables.reports, now, saturated=saturated, is_stream=self._is_stream)
+        return tables.reports
+
+    def _check_identity(self, identity: int) -> None:
+        site = self._board.site
+        if site and identity not in self._identities:
+            self._identities.add(identity)
+            if cause := site.wrong_board(self._board.name, identity):
+                self._warn(f"{cause}; it is recorded all the same")
+
+
+def _saturated(tables: Tables) -> bool:
+    """Whether the count of any record in these rows is saturated."""
+    events = (tables.edges["pulse"] != NO_PULSE) & (tables.edges["ticks"] == COUNT_MAX)
+    return bool(events.any() or (tables.reports["count"] == COUNT_MAX).any())

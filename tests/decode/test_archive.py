@@ -97,7 +97,7 @@ from deepstamp.tables import EventWriter
 close, closed = EventWriter.close, []
 def dying(*arguments):
     closed.append(0)
-    return close(*arguments) if len(closed) < 12 else os.kill(os.getpid(), 9)
+    return close(*arguments) if len(closed) < 4 else os.kill(os.getpid(), 9)
 EventWriter.close = dying
 deepstamp.decode_archive({str(tmp_path / "in")!r}, {str(out)!r}, jobs=1, task_bytes=1111, **{OPTIONS})
 """

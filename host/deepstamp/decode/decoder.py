@@ -20,6 +20,7 @@ from ..stream.reader import Patience, Reader
 from ..stream.tables import NO_PULSE, Position, Tables
 from ..stream.totals import Totals
 from ..time.text import Moment
+from .batch import Batch
 from .choices import Choices
 from .live_time import LiveTime
 from .selection import Selection
@@ -115,6 +116,7 @@ class Decoder(Resumable):
             causal=causal,
             labels_right=labels_right,
         )
+        self._batch = Batch()
         self._waiting = Waiting()
         self._pieces = np.empty(0, PIECE)  # that an edge may still need
         self._live_time = LiveTime()
@@ -136,11 +138,14 @@ class Decoder(Resumable):
         """As `feed`, in arrays of bounded size: the end of an outage can release any number of events."""
         for start in range(0, len(data), _FEED_BYTES):
             self._take(self._reader.feed(data[start : start + _FEED_BYTES]))
+            if self._batch.is_full or not self._follower.patient:
+                self._follow()
         return self._release()
 
     def finish_chunks(self) -> Iterator[Events]:
         """As `finish`, in arrays of bounded size."""
         self._take(self._reader.finish())
+        self._follow()
         self._live_time.interrupt()
         return self._release()
 
@@ -201,11 +206,13 @@ class Decoder(Resumable):
 
     def flush(self) -> Events:
         """For a silent port: stops waiting for what would close the latest events, and returns them."""
-        self._take(self._reader.flush(), silent=True)
+        self._take(self._reader.flush())
+        self._follow(silent=True)
         return _whole(self._release())
 
     def state(self) -> State:
         """All that another decoder with the same options needs to carry on, as arrays."""
+        self._follow()
         return super().state() | self._waiting.state()
 
     def restore(self, state: Mapping[str, NDArray[Any]]) -> None:
@@ -215,21 +222,28 @@ class Decoder(Resumable):
 
     def _break(self) -> Iterator[Events]:
         self._take(self._reader.skip_gap())
+        self._follow()
         self._live_time.interrupt()
         return self._release()
 
-    def _take(self, tables: Tables, silent: bool = False) -> None:
+    def _take(self, tables: Tables) -> None:
         """Sends each of the reader's tables on its way."""
         refuse_other_board(self.totals.board, self.choices)
         if self.on_tables:
             self.on_tables(tables)
         for text in other_settings(tables.reports, self.choices):
             self.notes.warn(text)
-        arrivals_ns = self._arrivals_of_pulses(tables)
+        self._waiting.add(tables.edges)
+        self._batch.add(tables, self._arrivals_of_pulses(tables))
+
+    def _follow(self, silent: bool = False) -> None:
+        """Gives the follower the pulses that have been read since it last had any."""
+        if not self._batch:
+            return
+        tables, arrivals_ns = self._batch.take()
         pieces = self._follower.add(tables.pulses, tables.complete, arrivals_ns, silent=silent)
         if len(pieces):
             self._pieces = joined([self._pieces, pieces], PIECE)
-        self._waiting.add(tables.edges)
         self._live_time.add(tables, pieces, self._follower.timed)
 
     def _arrivals_of_pulses(self, tables: Tables) -> Integers:

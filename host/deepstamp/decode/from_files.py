@@ -18,7 +18,6 @@ from ..state import Resumable
 from .decoder import Decoder
 
 _UNENDED = re.compile(rb"#@[\dA][ +\-\d]{%d}" % (records.SIZE - 4))  # a record but for its line end
-_REUSED_BYTES = 16 << 20
 
 
 class Stream(Resumable):
@@ -34,8 +33,6 @@ class Stream(Resumable):
 
     def feed(self, part: Part, alone: bool) -> Iterator[Events]:
         """The events that this part releases. `alone` says that the stream has no other file."""
-        # Once it has freed a block this large, glibc reuses memory instead of mapping it anew for each chunk.
-        np.empty(_REUSED_BYTES, np.uint8)
         self._first = self._first or str(part.path)
         if part.after_gap:
             yield from self.decoder.skip_gap()

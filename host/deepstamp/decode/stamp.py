@@ -7,13 +7,13 @@ from numpy.typing import NDArray
 
 from ..clock.tick_map import PIECE
 from ..events import EVENT, NO_TIME, Events, Flag
-from ..formats.records import CORE_HZ
 from ..site.chain import Delays
 from ..stats.arrays import Integers, Rows, joined
-from ..time.scales import NS, LeapTable
+from ..stream.tables import CYCLE_PS
+from ..time.scales import LeapTable
 
-CYCLE_NS = NS // CORE_HZ
 _PS_PER_NS = 1000
+CYCLE_NS = CYCLE_PS // _PS_PER_NS
 # Other flags say how good a time is, and so do not apply to an event that has none.
 _WITHOUT_TIME = (
     Flag.NO_TIME | Flag.SATURATED | Flag.DAMAGED | Flag.UNVERIFIED | Flag.AFTER_LOSS | Flag.BEFORE_BUILD
@@ -30,63 +30,90 @@ def stamp(edges: Rows, pieces: Rows, delays: Delays, leaps: LeapTable, flags: in
     events = np.empty(len(edges), EVENT)
     if not len(edges):
         return events
-    which, counts = _holders(edges, pieces)
+    # Arithmetic on a column of its own is several times faster than on one in a table.
+    cycles = edges["cycle"].copy()
+    channels = edges["channel"].copy()
+    which, counts = _holders(edges, cycles, pieces)
     if which.min() < 0:
         pieces = joined([pieces, _NO_PIECE], PIECE)
+    held = pieces.take(which)
 
-    def each(name: str) -> NDArray[Any]:
-        """A column of the pieces, for each edge; or its one value, if they all have the same."""
-        values = pieces[name][which]
-        return values[:1] if (values == values[0]).all() else np.repeat(values, counts)
+    def each(values: NDArray[Any]) -> NDArray[Any]:
+        """A value of each holding piece, for each of its edges."""
+        return values.repeat(counts)
 
-    # Floats hold only the time since the piece began, times a slope of some parts in a million.
-    whole_ns = (edges["cycle"] - each("cycle")) * CYCLE_NS
-    fine_ps = edges["fine_ps"] - each("fine_ps")
-    elapsed_ns = whole_ns + fine_ps / _PS_PER_NS
-    ps = np.rint((each("offset_ns") + elapsed_ns * each("slope")) * _PS_PER_NS).astype(np.int64)
-    ps += fine_ps
-    gps_ns = each("gps_ns") + whole_ns
+    # An instant's picoseconds may overflow, but they then wrap, and the difference is right.
+    ps = cycles * CYCLE_PS
+    ps += edges["fine_ps"]
+    ps -= each(held["cycle"] * CYCLE_PS + held["fine_ps"])
+    elapsed_ps = ps.astype(np.float64)
 
-    variance = np.square(each("error_ns") + elapsed_ns * each("growth"))
-    variance += each("variance")
-    variance += np.square(edges["sigma_ps"] / _PS_PER_NS)
+    correction_ps = each(held["slope"])
+    correction_ps *= elapsed_ps
+    correction_ps += each(held["offset_ns"] * _PS_PER_NS)
+    ps += np.rint(correction_ps, out=correction_ps).astype(np.int64)
 
-    channels = np.ascontiguousarray(edges["channel"])
-    delay_ps, uncalibrated = delays.at(leaps.to_unix(gps_ns + ps // _PS_PER_NS)[0], channels)
-    ps += delay_ps
-    carry_ns = ps // _PS_PER_NS
-    gps_ns += carry_ns
+    variance = each(held["growth"] / _PS_PER_NS)
+    variance *= elapsed_ps
+    variance += each(held["error_ns"])
+    variance *= variance
+    variance += each(held["variance"])
+    variance += np.square(edges["sigma_ps"] * (1 / _PS_PER_NS))
+
+    gps_ns = each(held["gps_ns"])
+    all_flags = each(held["flags"] | np.uint32(flags))
+    all_flags |= edges["flags"]
+    ps += _delays_ps(delays, leaps, gps_ns, ps, channels, all_flags)
+    whole_ns = ps // _PS_PER_NS
+    gps_ns += whole_ns
+    whole_ns *= _PS_PER_NS
+    ps -= whole_ns
     unix_ns, in_leap = leaps.to_unix(gps_ns)
-
-    all_flags = edges["flags"] | (each("flags") | np.uint32(flags))
-    all_flags[uncalibrated] |= Flag.UNCALIBRATED.value
     all_flags[in_leap] |= Flag.LEAP_SECOND.value
 
     events["channel"] = channels
     events["unix_ns"] = unix_ns
-    events["ps"] = ps - carry_ns * _PS_PER_NS
+    events["ps"] = ps
     events["gps_ns"] = gps_ns
     events["sigma_ns"] = np.sqrt(variance, out=variance)
     events["flags"] = all_flags
-    events["coarse"] = each("label")
-    events["bias_ns"] = each("bias_ns")
-    events["ticks"] = edges["ticks"]
-    _blank(events, np.flatnonzero(all_flags & Flag.NO_TIME.value))
+    events["coarse"] = each(held["label"])
+    events["bias_ns"] = each(held["bias_ns"])
+    events["ticks"] = edges["ticks"].copy()
+    if np.bitwise_or.reduce(all_flags) & Flag.NO_TIME.value:
+        _blank(events, np.flatnonzero(all_flags & Flag.NO_TIME.value))
     return events
+
+
+def _delays_ps(
+    delays: Delays,
+    leaps: LeapTable,
+    gps_ns: Integers,
+    ps: Integers,
+    channels: NDArray[np.int8],
+    flags: NDArray[np.uint32],
+) -> Integers:
+    """What to add to times that are `ps` after `gps_ns`. It flags those that borrow a delay."""
+    if (fixed_ps := delays.fixed_ps) is not None:
+        return fixed_ps.take(channels) if fixed_ps.min() < fixed_ps.max() else fixed_ps[:1]
+    delay_ps, uncalibrated = delays.at(leaps.to_unix(gps_ns + ps // _PS_PER_NS)[0], channels)
+    flags[uncalibrated] |= Flag.UNCALIBRATED.value
+    return delay_ps
 
 
 def _blank(events: Events, rows: Integers) -> None:
     """Takes the time from these events."""
-    if len(rows):
-        events["flags"][rows] &= _WITHOUT_TIME.value
-        events["unix_ns"][rows] = NO_TIME
-        events["gps_ns"][rows] = NO_TIME
-        events["ps"][rows] = 0
-        events["sigma_ns"][rows] = np.nan
+    events["flags"][rows] &= _WITHOUT_TIME.value
+    events["unix_ns"][rows] = NO_TIME
+    events["gps_ns"][rows] = NO_TIME
+    events["ps"][rows] = 0
+    events["sigma_ns"][rows] = np.nan
 
 
-def _holders(edges: Rows, pieces: Rows) -> tuple[Integers, Integers]:
+def _holders(edges: Rows, cycles: Integers, pieces: Rows) -> tuple[Integers, Integers]:
     """The first `counts[0]` edges are in the piece `which[0]`, and so on. -1 is no piece.
+
+    `cycles` is a copy of that column of `edges`.
 
     A *group* is the edges, or the pieces, of one run and pulse. An edge out of order begins another.
     At a high rate there are far fewer
@@ -94,12 +121,15 @@ def _holders(edges: Rows, pieces: Rows) -> tuple[Integers, Integers]:
     """
     runs = edges["run"]
     pulses = edges["pulse"]
-    cycles = np.ascontiguousarray(edges["cycle"])
-    begins = np.ones(len(edges), bool)
-    begins[1:] = (runs[1:] != runs[:-1]) | (pulses[1:] != pulses[:-1]) | (cycles[1:] < cycles[:-1])
-    ties = np.flatnonzero(cycles[1:] == cycles[:-1])
-    begins[ties + 1] |= edges["fine_ps"][ties + 1] < edges["fine_ps"][ties]
-    starts = np.flatnonzero(begins)
+    begins = np.zeros(len(edges), bool)
+    begins[0] = True
+    for column in (runs, pulses):
+        if column[0] != column[-1] or runs[0] != runs[-1]:
+            begins[1:] |= column[1:] != column[:-1]
+    doubtful = (cycles[1:] <= cycles[:-1]).nonzero()[0] + 1
+    earlier_in_cycle = edges["fine_ps"][doubtful] < edges["fine_ps"][doubtful - 1]
+    begins[doubtful] |= (cycles[doubtful] < cycles[doubtful - 1]) | earlier_in_cycle
+    starts = begins.nonzero()[0]
     stops = np.append(starts[1:], len(edges))
 
     # Complex numbers compare by their real parts first.
@@ -135,7 +165,8 @@ def _bisect(
     """As `np.searchsorted` for instants, each among its own rows from `low` to `high`."""
     if not len(low) or not len(rows):
         return low.copy()
-    row_cycles, row_fine_ps = rows["cycle"], rows["fine_ps"]
+    row_cycles = rows["cycle"]
+    row_fine_ps = rows["fine_ps"]
     before = np.less_equal if side == "right" else np.less
     if (low == low[0]).all() and (high == high[0]).all():  # one group: NumPy can narrow it to a cycle
         among = np.ascontiguousarray(row_cycles[low[0] : high[0]])

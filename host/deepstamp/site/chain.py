@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -126,6 +127,16 @@ class Delays:
                 by_channel[channel] += sign * newest.ps
         total += (by_channel + common)[channels] if by_channel.any() else common
         return total, uncalibrated
+
+    @cached_property
+    def fixed_ps(self) -> NDArray[np.int64] | None:
+        """What `at` gives for each channel, if that is measured and the same at all times; else None."""
+        for term in self.terms:
+            newest = term.delay[-1]
+            if newest.from_unix_ns != ALWAYS or newest in self.curves or not newest.measured:
+                return None
+        channels = np.arange(256).astype(np.int8)  # a damaged event may show any
+        return self.at(np.zeros(len(channels), np.int64), channels)[0]
 
     def sigma_ps(self, unix_ns: Nanoseconds, channels: NDArray[np.int8]) -> NDArray[np.float64]:
         """The uncertainty of what `at` gives, if the terms are independent. It is shared between events."""

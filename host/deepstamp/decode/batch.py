@@ -1,0 +1,47 @@
+"""Gathers the pulses of a busy file, where a megabyte has so few that the clock fit would mostly start up."""
+
+import numpy as np
+
+from ..stats.arrays import Integers, joined
+from ..stream.tables import EDGE, PULSE, REPORT, Tables
+
+_FULL_REPORTS = 1 << 11
+_FULL_EDGES = 1 << 18  # a third of what may wait in memory
+
+
+class Batch:
+    """A reader's tables, without their edges, and the arrival time of each pulse."""
+
+    def __init__(self) -> None:
+        self._tables: list[Tables] = []
+        self._arrivals_ns: list[Integers] = []
+        self._reports = 0
+        self._edges = 0
+
+    def __bool__(self) -> bool:
+        return bool(self._tables)
+
+    @property
+    def is_full(self) -> bool:
+        return self._reports >= _FULL_REPORTS or self._edges >= _FULL_EDGES
+
+    def add(self, tables: Tables, arrivals_ns: Integers) -> None:
+        self._tables.append(tables._replace(edges=np.empty(0, EDGE)))
+        self._arrivals_ns.append(arrivals_ns)
+        self._reports += len(tables.reports)
+        self._edges += len(tables.edges)
+
+    def take(self) -> tuple[Tables, Integers]:
+        """All that was added, as if the reader had given it at once. The batch is then empty."""
+        tables = self._tables[-1]
+        if len(self._tables) > 1:
+            tables = tables._replace(
+                pulses=joined([part.pulses for part in self._tables], PULSE),
+                reports=joined([part.reports for part in self._tables], REPORT),
+            )
+        arrivals_ns = np.concatenate(self._arrivals_ns)
+        self._tables = []
+        self._arrivals_ns = []
+        self._reports = 0
+        self._edges = 0
+        return tables, arrivals_ns

@@ -94,10 +94,11 @@ def test_a_killed_run_is_resumed(tmp_path):
     script = f"""
 import os, deepstamp
 from deepstamp.tables import EventWriter
-close, closed = EventWriter.close, []
+close = EventWriter.close
 def dying(*arguments):
-    closed.append(0)
-    return close(*arguments) if len(closed) < 4 else os.kill(os.getpid(), 9)
+    if "parquet" in open({str(out / "slave=slave0" / "_state" / "done.jsonl")!r}).read():
+        os.kill(os.getpid(), 9)
+    close(*arguments)
 EventWriter.close = dying
 deepstamp.decode_archive({str(tmp_path / "in")!r}, {str(out)!r}, jobs=1, task_bytes=1111, **{OPTIONS})
 """

@@ -67,7 +67,7 @@ class LiveRecords(Resumable):
             offset_ns = np.rint(pieces["offset_ns"][first]).astype(np.int64)
             held["mark_ns"][rows] = pieces["gps_ns"][first] + offset_ns
         ready = (held["run"] < timed.run) | (held["pulse"] < timed.pulse)
-        self._close(min(np.count_nonzero(ready), len(held) - 1))
+        self._close(min(int(ready.sum()), len(held) - 1))
 
     def interrupt(self) -> None:
         """No interval follows those that have come."""

@@ -92,7 +92,7 @@ class HostClock(Resumable):
         return changes
 
     def _sending_s(self, size: Integers) -> Floats:
-        return size * (_BITS_PER_BYTE / self.baud)
+        return np.asarray(size * (_BITS_PER_BYTE / self.baud))
 
     def _queued(self, offsets: Integers, arrivals_ns: Integers) -> Mask:
         """The reports before which the line was busy ever since the previous one."""
@@ -100,7 +100,9 @@ class HostClock(Resumable):
         earlier_ns = np.append(self._last_arrival_ns, arrivals_ns[:-1])
         self._last_offset = int(offsets[-1])
         self._last_arrival_ns = int(arrivals_ns[-1])
-        return (earlier_ns != NO_TIME) & (self._sending_s(sizes) > _BUSY * (arrivals_ns - earlier_ns) / NS)
+        busy: Mask = self._sending_s(sizes) > _BUSY * (arrivals_ns - earlier_ns) / NS
+        busy[earlier_ns == NO_TIME] = False
+        return busy
 
 
 def lags_s(reports: Rows, prompt_ns: Integers) -> Floats:

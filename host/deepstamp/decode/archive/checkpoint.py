@@ -24,7 +24,7 @@ def save(path: Path, stream: Stream) -> None:
 def load(path: Path, stream: Stream) -> None:
     """Makes a new stream, with the same options, continue from the file. Reading it can run no code."""
     try:
-        with np.lib.npyio.NpzFile(path, allow_pickle=False) as arrays:
+        with open(path, "rb") as file, np.lib.npyio.NpzFile(file, allow_pickle=False) as arrays:
             if arrays["version"] != DECODING_VERSION:
                 raise ValueError(f"it is of version {arrays['version']}")
             stream.decoder.restore(arrays)

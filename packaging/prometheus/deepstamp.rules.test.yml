@@ -10,6 +10,7 @@ tests:
       - {series: 'deepstamp_healthy{job="deepstamp"}', values: 1x60}
       - {series: 'deepstamp_locked{job="deepstamp",unit="a"}', values: 1x60}
       - {series: 'deepstamp_state{unit="a",state="locked"}', values: 1x60}
+      - {series: 'deepstamp_host_clock_offset_seconds{unit="a"}', values: 0x60}
       - {series: 'deepstamp_lost_events_total{unit="a"}', values: 7x30 0x30}  # the monitor restarts
       - {series: 'deepstamp_damaged_bytes_total{unit="a"}', values: 34x60}
       - {series: 'deepstamp_webhook_messages_total{result="delivered"}', values: 0+1x60}
@@ -74,6 +75,34 @@ tests:
         exp_alerts:
           - exp_labels: {severity: critical, unit: a, state: before-build}
             exp_annotations: {summary: "The marks of a give no true time: before-build."}
+
+  - name: two Slaves' ports are swapped
+    interval: 5s
+    input_series:
+      - {series: 'deepstamp_state{unit="a",state="wrong-board"}', values: 1x5}
+      - {series: 'deepstamp_state{unit="b",state="locked"}', values: 1x5}
+    alert_rule_test:
+      - alertname: DeepstampWrongBoard
+        eval_time: 10s
+        exp_alerts:
+          - exp_labels: {severity: critical, unit: a, state: wrong-board}
+            exp_annotations: {summary: "The stream of a is from another board than site.toml states."}
+
+  - name: one board is months behind the computer's clock, and one a second ahead
+    interval: 5s
+    input_series:
+      - {series: 'deepstamp_host_clock_offset_seconds{unit="a"}', values: 25848773x5}
+      - {series: 'deepstamp_host_clock_offset_seconds{unit="b"}', values: -1x5}
+      - {series: 'deepstamp_host_clock_offset_seconds{unit="c"}', values: 1 0x5}
+    alert_rule_test:
+      - {alertname: DeepstampHostClock, eval_time: 5s}
+      - alertname: DeepstampHostClock
+        eval_time: 10s
+        exp_alerts:
+          - exp_labels: {severity: critical, unit: a}
+            exp_annotations: {summary: "The computer's clock less the time of a is 25848773 s."}
+          - exp_labels: {severity: critical, unit: b}
+            exp_annotations: {summary: "The computer's clock less the time of b is -1 s."}
 
   - name: a fibre is cut from 10 s to 40 s
     interval: 5s

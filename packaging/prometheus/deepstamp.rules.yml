@@ -31,6 +31,21 @@ groups:
         annotations:
           summary: "The marks of {{ $labels.unit }} give no true time: {{ $labels.state }}."
 
+      - alert: DeepstampWrongBoard
+        expr: deepstamp_state{state="wrong-board"} == 1
+        for: 10s
+        labels: {severity: critical}
+        annotations:
+          summary: "The stream of {{ $labels.unit }} is from another board than site.toml states."
+
+      # Either the receiver's time or the computer's clock is wrong.
+      - alert: DeepstampHostClock
+        expr: deepstamp_host_clock_offset_seconds != 0
+        for: 10s
+        labels: {severity: critical}
+        annotations:
+          summary: 'The computer''s clock less the time of {{ $labels.unit }} is {{ printf "%.0f" $value }} s.'
+
       # No label here changes with the reason, so a board that goes from one bad state to another is caught.
       - alert: DeepstampNotLocked
         expr: deepstamp_locked == 0

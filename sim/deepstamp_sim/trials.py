@@ -16,7 +16,7 @@ from deepstamp.formats.faults import FaultName
 from deepstamp.formats.records import Format
 from deepstamp.monitor.diagnoser import Diagnoser
 from deepstamp.monitor.findings import Finding
-from deepstamp.monitor.observer import observer_for
+from deepstamp.monitor.observer import Observer
 from deepstamp.raw.folder import read_arrivals
 
 from .scenario import Fault, Scenario
@@ -140,7 +140,7 @@ def first_symptom_ns(scenario: Scenario, run: Path) -> int:
     """
     start = fault_span_ns(scenario)[0]
     if scenario.has_fault(FaultName.OVERFLOW) and scenario.slave_settings.format != Format.PAPER:
-        observer = observer_for("slave0")
+        observer = Observer("slave0")
         return next(
             t for t, data in _pieces(run / "slave0.raw") if any(o.lost for o in observer.feed(data, t))
         )

@@ -5,6 +5,7 @@ import json
 import pytest
 
 from deepstamp.formats import arrivals
+from deepstamp.formats.faults import FaultName
 from deepstamp.monitor.causes import ADVICE, Cause
 from deepstamp.monitor.diagnose import diagnose
 from deepstamp.monitor.diagnoser import Diagnoser
@@ -12,7 +13,7 @@ from deepstamp.raw import folder as recording
 from deepstamp_sim import simulate
 from deepstamp_sim.trials import SWEPT_FAULTS, fault_span_ns, judge_naming, naming_scenario, replay
 
-from ..helpers import SAMPLES, Run, cli, refused
+from ..helpers import Run, cli, refused
 
 START = 1_772_366_400 * 10**9
 AT_SLAVE = ("fiber-cut", "fiber-noisy", "slave-reset", "usb-stall", "overflow", "oscillator-drift")
@@ -156,7 +157,7 @@ def test_a_stream_that_begins_late_is_a_warning(tmp_path):
 
 def test_the_help_of_simulate_lists_the_faults():
     text = cli("simulate", "--help").stdout
-    assert [cause for cause in Cause if cause not in text] == []
+    assert [name for name in FaultName if name not in text] == []
 
 
 def test_faults_that_overlap_are_each_named(tmp_path):
@@ -242,7 +243,6 @@ def test_the_command(tmp_path):
 def test_refusals(tmp_path):
     assert "no .raw file" in refused("diagnose", tmp_path)
     assert "gone.raw: cannot read it" in refused("diagnose", tmp_path / "gone.raw")
-    assert "no paper.arrivals beside it" in refused("diagnose", SAMPLES / "paper.raw")
     (tmp_path / "a.raw").write_text("some notes\n" * 30)
     (tmp_path / "a.arrivals").write_bytes(arrivals.render([(330, START)]))
     assert "no Slave's records" in refused("diagnose", tmp_path)

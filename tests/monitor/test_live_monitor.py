@@ -36,7 +36,7 @@ from tests.helpers import Run, cli, refused
 from ..fakes.recorded import BoardFiles, Playback, S, bursts, receiver
 
 PACKAGING = Path(__file__).parents[2] / "packaging"
-T0 = 1_800_000_000 * S
+T0 = 1_772_366_400 * S  # when a simulated run starts, so that the host's clock agrees with it
 UNITS = ("master", "slave0")
 CUT = Finding(Cause.FIBER_CUT, (Cause.OUTPUT_DEAD,), "slave0", T0, None, "Check the fibre.")
 

@@ -4,7 +4,7 @@ import pytest
 
 from deepstamp.formats import status
 from deepstamp.formats.link import State
-from deepstamp.monitor.observer import MasterObserver, SlaveObserver
+from deepstamp.monitor.observer import Observer
 
 from ..helpers import Run
 
@@ -16,8 +16,8 @@ def observed(observer, data, piece):
 @pytest.mark.parametrize("format", ["ascii", "paper", "native"])
 def test_a_slave_however_its_bytes_are_cut(tmp_path, format):
     run = Run(tmp_path, format=format, event_rate=30, drifts_ppm=(2,))
-    whole = observed(SlaveObserver(), run.raw, len(run.raw))
-    assert observed(SlaveObserver(), run.raw, 7) == whole
+    whole = observed(Observer("slave0"), run.raw, len(run.raw))
+    assert observed(Observer("slave0"), run.raw, 7) == whole
     assert sum(seen.events for seen in whole) == run.count
     assert not any(seen.damaged_bytes or seen.lost or seen.link_errors for seen in whole)
     marks = [seen for seen in whole if seen.state == State.MARK and seen.cycles]
@@ -33,7 +33,7 @@ def test_a_slave_however_its_bytes_are_cut(tmp_path, format):
 def test_the_masters_counters_and_a_damaged_frame(tmp_path):
     data = bytearray(Run(tmp_path, faults=["pulse-cut@5.5s+1s"]).stream("master"))
     data[3 * status.FRAME.frame_bytes + 20] ^= 1
-    seen = observed(MasterObserver(), bytes(data), 11)
+    seen = observed(Observer("master"), bytes(data), 11)
     assert [each.sequence for each in seen if each.missing_frames] == [4]
     assert sum(each.damaged_bytes for each in seen) == status.FRAME.frame_bytes
     assert [each.sequence for each in seen if each.counters.missed_pulses] == [6]
@@ -42,12 +42,12 @@ def test_the_masters_counters_and_a_damaged_frame(tmp_path):
 
 def test_frames_that_a_stall_dropped_are_counted_with_their_events(tmp_path):
     run = Run(tmp_path, format="native", event_rate=100, faults=["usb-stall@5s+2s"])
-    seen = observed(SlaveObserver(), run.raw, 1000)
+    seen = observed(Observer("slave0"), run.raw, 1000)
     assert 150 < sum(each.lost_in_transit for each in seen) == run.count - sum(each.events for each in seen)
 
 
 def test_a_repeated_datagram_is_no_reset(tmp_path):
     data, size = Run(tmp_path).stream("master"), status.FRAME.frame_bytes
-    seen = observed(MasterObserver(), data[: 4 * size] + data[3 * size :], 11)
+    seen = observed(Observer("master"), data[: 4 * size] + data[3 * size :], 11)
     assert [each.sequence for each in seen if each.reset or each.damaged_bytes] == [0]
-    assert [each.reset for each in observed(MasterObserver(), data[:size] * 2, 11)] == [True, True]
+    assert [each.reset for each in observed(Observer("master"), data[:size] * 2, 11)] == [True, True]

@@ -166,16 +166,16 @@ def test_without_arrival_times_the_labels_give_the_dates_and_a_damaged_one_does_
     assert history.last_ns - history.first_ns == 38 * 10**9
     assert history.drift.bins().mean == pytest.approx(0.48)
     text = report(raw).text
-    assert "diagnosis needs an .arrivals file" in text
-    assert "No fault was found" not in text
+    assert "old has no arrival times, so it is dated by its own labels" in text
+    assert "No fault was found" in text
     summary = cli("report", raw, "-o", "-").stderr.splitlines()[-1]
-    assert summary.endswith("Health unknown: could not diagnose old, for want of arrival times")
+    assert summary.endswith("Healthy: no findings")
 
 
 def test_a_false_date_shows_without_arrival_times(tmp_path):
     Run(tmp_path, receiver="nmea", built=date(2030, 1, 1))
     (tmp_path / "slave0.arrivals").unlink()
-    assert "Not healthy: events with no true time; could not diagnose" in report(tmp_path / "slave0.raw").text
+    assert "Not healthy: events with no true time." in report(tmp_path / "slave0.raw").text
 
 
 def test_with_no_date_at_all_time_runs_only_as_far_as_the_first_break(tmp_path):

@@ -6,7 +6,7 @@ import pytest
 from deepstamp import Flag
 from deepstamp.formats import status
 from deepstamp.formats.link import State
-from deepstamp.monitor.observer import SlaveObserver
+from deepstamp.monitor.observer import Observer
 
 from ..helpers import Run, assert_honest
 
@@ -29,7 +29,7 @@ def test_noise_and_restarts_give_the_same_records(tmp_path):
     frames = list(status.frames(rtl.stream("master")))
     assert min(max(frame[name] for frame in frames) for name in ("serial_errors", "bad_messages")) > 0
     assert [frame["sequence"] for frame in frames].count(0) == 2
-    seen = SlaveObserver().feed(rtl.raw, 0)
+    seen = Observer("slave0").feed(rtl.raw, 0)
     assert sum(each.reset for each in seen) == 2
     assert sum(each.link_errors for each in seen) > 3
 
@@ -42,7 +42,7 @@ def test_a_failing_receiver_gives_the_same_native_events(tmp_path):
     assert events.tobytes() == model.decode()[0].tobytes()
     assert (events["flags"] == 0).sum() > 1000
     assert_honest(events, errors)
-    real, modelled = (SlaveObserver().feed(run.raw, 0) for run in (rtl, model))
+    real, modelled = (Observer("slave0").feed(run.raw, 0) for run in (rtl, model))
     assert [each.state for each in real] == [each.state for each in modelled]
     assert sum(each.link_errors for each in real) == sum(each.link_errors for each in modelled) > 20
 

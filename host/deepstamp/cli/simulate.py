@@ -26,11 +26,11 @@ def _option(metavar: str, text: str, *names: str) -> Any:
 
 def _warn_of_refused_marks(master: Path) -> None:
     from ..formats.link import State
-    from ..monitor.observer import MasterObserver
+    from ..monitor.observer import Observer
     from ..monitor.status import PAPER_REFUSES, paper_refuses
 
     with master.open("rb") as file:
-        marks = [seen for seen in MasterObserver().feed(file.read(1 << 16), 0) if seen.state == State.MARK]
+        marks = [seen for seen in Observer("master").feed(file.read(1 << 16), 0) if seen.state == State.MARK]
     if marks and paper_refuses(marks[-1]):
         print(f"warning: {PAPER_REFUSES}", file=sys.stderr)
 

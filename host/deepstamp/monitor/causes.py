@@ -1,4 +1,4 @@
-"""The faults that `simulate` can inject and `diagnose` can name. See docs/troubleshooting.md."""
+"""The faults that `diagnose` can name. See docs/troubleshooting.md."""
 
 from enum import StrEnum
 
@@ -21,6 +21,10 @@ class Cause(StrEnum):
     USB_STALL = "usb-stall"
     OVERFLOW = "overflow"
     OSCILLATOR_DRIFT = "oscillator-drift"
+    LABEL_STEP = "label-step"
+    PULSE_STEP = "pulse-step"
+    HOST_CLOCK = "host-clock"
+    MESSAGES_UNUSABLE = "messages-unusable"
 
 
 ADVICE = {
@@ -44,4 +48,21 @@ ADVICE = {
     Cause.USB_STALL: "Check this board's power, its cable to the host, and that `record` is keeping up.",
     Cause.OVERFLOW: "Find the noisy channel and give it a hold-off, or change to format native.",
     Cause.OSCILLATOR_DRIFT: "Check this Slave's oven and its supply; for a crystal, set allan_deviation.",
+    Cause.LABEL_STEP: (
+        "Read the receiver's log, and check its leap seconds and that each message leaves before the next "
+        "pulse: the time in its messages jumped, while its pulses did not."
+    ),
+    Cause.PULSE_STEP: (
+        "Find out whether the receiver's cable delay or antenna position was changed, or a cable or an "
+        "amplifier between its antenna and the Master."
+    ),
+    Cause.HOST_CLOCK: (
+        "Check the recording computer's NTP. If its clock is right, the receiver's time is wrong, and so "
+        "is every event's."
+    ),
+    Cause.MESSAGES_UNUSABLE: (
+        "Run `deepstamp receiver setup`: the receiver is heard, but its messages do not name each pulse. "
+        "It must send its date, its time on a whole period and its fix, soon after every pulse, in the "
+        "protocol that the Master was built for."
+    ),
 }

@@ -1,19 +1,31 @@
 """Names the faults in recorded streams."""
 
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import ExitStack
 from pathlib import Path
 from typing import NamedTuple
 
 from ..errors import InputError
+from ..files import is_pipe, read_chunks, temporary_copy
+from ..raw.find import find_streams
 from ..site import Site
+from ..stats.arrays import Rows
+from .dating import Axis
 from .diagnoser import Diagnoser
+from .diagnosis.outage import LONGEST_RESET
 from .findings import Finding, utc
+from .interleaving import interleave
 from .marks import MarkSurvey
-from .observation import Observation
 from .status import PAPER_REFUSES
-from .streams import Ending, find_streams, observe_all, site_beside, unequal_copies
+from .streams import PartReader, Recorded, site_beside
 
 _LATE_NS = 10 * 10**9
+_DATING = {
+    Axis.LABELS: "has no arrival times, so it is dated by its own labels; "
+    "a stall that lost nothing, a stream that stopped, and a wrong host clock cannot show",
+    Axis.COUNTS: "has no arrival times and no label, so it is diagnosed alone, "
+    "and its times count from 1970-01-01 at its start",
+}
 
 
 class Diagnosis(NamedTuple):
@@ -33,50 +45,93 @@ class Diagnosis(NamedTuple):
 
 
 def diagnose(paths: Sequence[Path | str], site: Site | None = None) -> Diagnosis:
-    """`paths` are raw files, or folders from `record` or `simulate`.
+    """Diagnoses raw files, or folders from `record` or `simulate`. `-` is standard input.
 
     Without a `site`, a site.toml in the first folder is used if there is one.
     """
-    files = [Path(path) for path in paths]
-    site = site or site_beside(files)
-    streams = find_streams(files, site)
-    found = diagnose_streams(streams, site)
+    with ExitStack() as stack:
+        files = [Path(path) for path in paths]
+        site = site or site_beside(files)
+        for number, file in enumerate(files):
+            if is_pipe(file):  # dating reads a stream's beginning twice
+                files[number] = stack.enter_context(temporary_copy(read_chunks(file), str(file)))
+        streams = [Recorded(unit, own, site) for unit, own in find_streams(files, site).items()]
+        found = diagnose_streams(streams, site)
     if not (found.findings or any(found.observations.values())):
         raise InputError(
             f"{paths[0]}: there is no monitoring record or frame in it; record for a few seconds"
         )
-    if absent := [name for name in (site.slaves if site else ()) if name not in streams]:
+    if absent := [name for name in (site.slaves if site else ()) if name not in found.observations]:
         found.warnings.insert(0, f"there is no stream of {', '.join(absent)}, so nothing is known of that")
     return found
 
 
 def diagnose_streams(
-    streams: Mapping[str, Sequence[Path]],
+    streams: Sequence[Recorded],
     site: Site | None,
-    show: Callable[[str, Observation], None] = lambda unit, seen: None,
+    show: Callable[[str, Rows], None] = lambda unit, rows: None,
+    readers: Mapping[str, PartReader] | None = None,
 ) -> Diagnosis:
-    """`streams` has each unit's files, and `show` is given every observation."""
-    diagnoser, marks = Diagnoser(streams, site), MarkSurvey()
-    counts, firsts = dict.fromkeys(streams, 0), dict[str, int]()
-    for unit, seen in observe_all(streams):
-        if isinstance(seen, Ending):
-            diagnoser.hear(unit, seen.host_ns, seen.events)
-            if seen.events:
-                marks.expect(unit)
-            continue
-        diagnoser.observe(unit, seen)
-        marks.see(unit, seen)
-        show(unit, seen)
-        firsts.setdefault(unit, seen.host_ns)
-        counts[unit] += 1
-    late = (
-        f"{unit} shows nothing before {utc(first)}, though another stream does"
-        for unit, first in firsts.items()
-        if first - min(firsts.values()) > _LATE_NS
-    )
-    warnings, alarms = [*unequal_copies(streams), *late], list(marks.alarms())
+    """Diagnoses some boards' streams. `show` is given every observation, and `readers` the bytes."""
+    counts = {stream.unit: 0 for stream in streams}
+    found = Diagnosis([], counts, [], [])
+    marks = MarkSurvey(site)
+
+    def take(unit: str, rows: Rows) -> None:
+        counts[unit] += len(rows)
+        marks.see(unit, rows)
+        show(unit, rows)
+
+    dated = [stream for stream in streams if stream.axis != Axis.COUNTS]
+    for together in (dated, *([stream] for stream in streams if stream.axis == Axis.COUNTS)):
+        _diagnose_together(together, site, take, readers or {}, found)
+    for stream in streams:
+        if stream.trailing_events:
+            marks.expect(stream.unit)
+        found.warnings.extend(stream.warnings)
+        if stream.axis in _DATING:
+            found.warnings.append(f"{stream.unit} {_DATING[stream.axis]}")
+    found.alarms[:0] = marks.alarms()
+    return found
+
+
+def _diagnose_together(
+    streams: Sequence[Recorded],
+    site: Site | None,
+    take: Callable[[str, Rows], None],
+    readers: Mapping[str, PartReader],
+    found: Diagnosis,
+) -> None:
+    """Adds to `found` what some streams show whose times can be compared."""
+    diagnoser = Diagnoser([stream.unit for stream in streams], site)
+    firsts: dict[str, int] = {}
+    for batch in interleave({each.unit: each.observations(readers.get(each.unit)) for each in streams}):
+        diagnoser.observe_all(batch)
+        for unit, rows in batch.rows.items():
+            firsts.setdefault(unit, int(rows["host_ns"][0]))
+            take(unit, rows)
+    _end(streams, diagnoser)
+    found.findings.extend(diagnoser.findings())
+
+    for unit, first in firsts.items():
+        if first - min(firsts.values()) > _LATE_NS:
+            found.warnings.append(f"{unit} shows nothing before {utc(first)}, though another stream does")
     if refusing := diagnoser.refusing():
-        alarms.append(f"{', '.join(refusing)}: {PAPER_REFUSES}")
-    if mute := [unit for unit in streams if diagnoser.refused and not counts[unit] and unit not in refusing]:
-        warnings.append(f"{', '.join(mute)} may only be set to the wrong format: {PAPER_REFUSES}")
-    return Diagnosis(diagnoser.findings(), counts, warnings, alarms)
+        found.alarms.append(f"{', '.join(refusing)}: {PAPER_REFUSES}")
+    mute = [each.unit for each in streams if each.unit not in firsts and each.unit not in refusing]
+    if mute and diagnoser.refused:
+        found.warnings.append(f"{', '.join(mute)} may only be set to the wrong format: {PAPER_REFUSES}")
+
+
+def _end(streams: Sequence[Recorded], diagnoser: Diagnoser) -> None:
+    """Tells it of each stream's last bytes. A stream is silent only while the recorder heard another."""
+    lasts = {each.unit: each.last_ns for each in streams if each.last_ns is not None}
+    for stream in sorted(streams, key=lambda each: each.last_ns or 0):
+        if stream.last_ns is not None:
+            diagnoser.hear(stream.unit, stream.last_ns, stream.trailing_events)
+    if all(stream.axis == Axis.HOST for stream in streams):
+        return
+    for stream in streams:
+        last_heard = stream.last_ns is not None and max(lasts.values()) - stream.last_ns <= LONGEST_RESET
+        if stream.axis != Axis.HOST or last_heard:
+            diagnoser.end(stream.unit)

@@ -1,10 +1,15 @@
 """Follows the facility's streams, and names the faults that they show. See docs/troubleshooting.md."""
 
 from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
 
 from ..formats.link import Setup, State
 from ..raw.folder import MASTER
-from ..site import Site, SlaveSite
+from ..site import Site
+from ..stats.arrays import Floats, Integers
+from ..stream.columns import previous
 from .diagnosis.explain import faults_in, findings_of
 from .diagnosis.master import MasterWatch
 from .diagnosis.reference import STEERED_PPM, ReferenceWatch
@@ -13,9 +18,22 @@ from .diagnosis.slave import SlaveWatch
 from .diagnosis.symptom import Symptom
 from .diagnosis.watch import Watch
 from .findings import Finding
-from .observation import Observation
-from .observer import Observer, observer_for
+from .interleaving import Interleaved
+from .observation import Observation, as_objects
+from .observer import Observer, baud_of
 from .status import Status, paper_refuses
+
+_FEWEST_ROWS = 64  # that are worth a search for quiet ones, and that are taken one by one after a failed one
+_MOST_ROWS = 1024  # that are taken one by one before the next search
+
+
+class _ClockSamples(NamedTuple):
+    """The bias of the receiver's own clock, with each sample's turn among the observations."""
+
+    turns: Integers
+    labels: Integers
+    biases_ns: Floats
+    times: Integers
 
 
 class Diagnoser:
@@ -33,8 +51,10 @@ class Diagnoser:
         self._watches: dict[str, Watch] = {}
         self._observers: dict[str, Observer] = {}
         self._began: int | None = None
-        self._now = self._tidied = 0
+        self._now = 0
+        self._tidied = 0  # when old symptoms were last let go
         self._clock_bias_ps: int | None = None
+        self._reach = _FEWEST_ROWS  # how far the next search for quiet rows looks
         self.refused = False  # the Master's latest mark is one that format `paper` passes over
         for unit in units:
             self._watch(unit)
@@ -53,6 +73,11 @@ class Diagnoser:
         """The host was not listening to this unit before the bytes that come next."""
         self._observer(unit).gap()
 
+    def host_offsets_s(self) -> dict[str, int]:
+        """The whole seconds by which each unit that was fed is behind the host's clock, where known."""
+        offsets = {unit: observer.host_offset_s for unit, observer in self._observers.items()}
+        return {unit: offset_s for unit, offset_s in offsets.items() if offset_s is not None}
+
     def observe(self, unit: str, seen: Observation) -> None:
         """In place of `feed`, for a caller that reads the bytes itself."""
         self.advance(seen.host_ns)
@@ -65,6 +90,29 @@ class Diagnoser:
         if unit == MASTER and seen.state == State.MARK:
             self.refused = paper_refuses(seen)
         self._watch(unit).see(seen)
+
+    def observe_all(self, observations: Interleaved) -> None:
+        """The same as `observe` for each in its turn, but fast wherever all is well."""
+        turn = observations.start
+        one_by_one = _FEWEST_ROWS
+        while turn < observations.stop:
+            stop = min(turn + self._reach, observations.stop)
+            quiet_stop = self._quiet_until(observations.between(turn, stop))
+            self._skim(observations.between(turn, quiet_stop))
+            if quiet_stop == stop:
+                self._reach = min(8 * self._reach, 1 << 20)
+                one_by_one = _FEWEST_ROWS
+            else:
+                self._reach = max(2 * (quiet_stop - turn), _FEWEST_ROWS)
+                stop = min(quiet_stop + one_by_one, observations.stop)
+                for unit, seen in observations.between(quiet_stop, stop).one_by_one():
+                    self.observe(unit, seen)
+                one_by_one = min(2 * one_by_one, _MOST_ROWS) if quiet_stop == turn else _FEWEST_ROWS
+            turn = stop
+
+    def end(self, unit: str) -> None:
+        """Nobody listened to this unit after its latest observation, so its silence is no symptom."""
+        self._watch(unit).ended = True
 
     def hear(self, unit: str, host_ns: int, events: int) -> None:
         """Beside `observe`: more bytes have come, with so many events since the latest observation."""
@@ -108,18 +156,60 @@ class Diagnoser:
         watches = (watch for unit, watch in self._watches.items() if unit not in refusing)
         return list(filter(None, (watch.silence(self._now, self._began or 0) for watch in watches)))
 
+    def _quiet_until(self, observations: Interleaved) -> int:
+        """The turn of the first observation that may add a symptom, or end one."""
+        stop = observations.stop
+        for unit, rows in observations.rows.items():
+            if (count := self._watch(unit).quiet(rows)) < len(rows):
+                stop = min(stop, int(observations.turns[unit][count]))
+        samples = self._clock_samples(observations.between(observations.start, stop))
+        count = self._reference.quiet(samples.labels, samples.biases_ns)
+        return int(np.append(samples.turns, stop)[count])
+
+    def _skim(self, observations: Interleaved) -> None:
+        """Takes observations that are all quiet."""
+        if not observations.rows:
+            return
+        samples = self._clock_samples(observations)
+        self._reference.skim(samples.labels, samples.biases_ns, samples.times)
+        for unit, rows in observations.rows.items():
+            self._watch(unit).skim(rows)
+            if unit == MASTER:
+                (last,) = as_objects(rows[-1:])
+                self._clock_bias_ps = last.clock_bias_ps
+                self.refused = paper_refuses(last)
+        self.advance(max(int(rows["host_ns"].max()) for rows in observations.rows.values()))
+
+    def _clock_samples(self, observations: Interleaved) -> _ClockSamples:
+        """What `observe` would give the watch of the receiver's clock."""
+        parts = [(np.empty(0, np.int64),) * len(_ClockSamples._fields)]
+        for unit, rows in observations.rows.items():
+            if unit == MASTER:
+                labels = rows["coarse"]
+                biases_ps = rows["clock_bias_ps"]
+                shown = biases_ps != previous(biases_ps, self._clock_bias_ps or 0)
+            elif self._clock_bias_ps is None:
+                labels = rows["bias_coarse"]
+                biases_ps = rows["bias_ps"]
+                shown = rows["setup"] == Setup.RECEIVER
+            else:
+                continue
+            columns = (observations.turns[unit], labels, biases_ps, rows["host_ns"])
+            parts.append(tuple(column[shown & (labels != 0)] for column in columns))
+        turns, labels, biases_ps, times = map(np.concatenate, zip(*parts, strict=True))
+        order = np.argsort(turns, kind="stable")
+        return _ClockSamples(turns[order], labels[order], biases_ps[order] / 1000, times[order])
+
     def _watch(self, unit: str) -> Watch:
-        if (watch := self._watches.get(unit)) is None:
-            site = self._site.slaves.get(unit, SlaveSite())
-            watch = (
-                MasterWatch(self._log)
-                if unit == MASTER
-                else SlaveWatch(self._log, unit, site, self._reference)
-            )
-            self._watches[unit], watch.added = watch, self._now
-        return watch
+        if unit not in self._watches:
+            if unit == MASTER:
+                self._watches[unit] = MasterWatch(self._log)
+            else:
+                self._watches[unit] = SlaveWatch(self._log, unit, self._site, self._reference)
+            self._watches[unit].added = self._now
+        return self._watches[unit]
 
     def _observer(self, unit: str) -> Observer:
         if unit not in self._observers:
-            self._observers[unit] = observer_for(unit)
+            self._observers[unit] = Observer(unit, baud_of(unit, self._site))
         return self._observers[unit]

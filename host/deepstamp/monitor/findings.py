@@ -1,8 +1,8 @@
 """What a diagnosis says of one fault."""
 
-from datetime import UTC, datetime
 from typing import Any, NamedTuple
 
+from ..time.text import format_time
 from .causes import Cause
 
 
@@ -31,5 +31,5 @@ class Finding(NamedTuple):
 
 
 def utc(unix_ns: int) -> str:
-    seconds, rest = divmod(unix_ns, 10**9)
-    return f"{datetime.fromtimestamp(seconds, UTC):%Y-%m-%dT%H:%M:%S}.{rest // 10**6:03}Z"
+    """The time as findings give it, to the millisecond."""
+    return format_time(unix_ns, decimals=3)

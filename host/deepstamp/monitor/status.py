@@ -4,8 +4,8 @@ from enum import StrEnum
 
 from ..decode.summary import BEFORE_BUILD
 from ..formats.link import Scale, Setup, State
-from .drift import counted
-from .observation import Observation, Source
+from ..site import Site
+from .observation import Observation, Source, counted_periods
 
 
 class Status(StrEnum):
@@ -28,6 +28,7 @@ class Status(StrEnum):
     OTHER_SCALE = "other-scale"
     NOT_GPS = "not-gps"
     BEFORE_BUILD = "before-build"
+    WRONG_BOARD = "wrong-board"
 
 
 # Nothing is broken in these states, so no finding shows them; but every event is flagged.
@@ -52,14 +53,34 @@ _SCALES: dict[int | None, Status] = {
 
 
 def status_of(seen: Observation, state: State) -> Status:
+    """The status of a board whose latest word is this observation, which shows this state."""
     if state != State.MARK:
         return Status[state.name]
     if seen.source == Source.PAPER:
-        return Status.LOCKED if counted(seen) else Status.LOCKING
+        seconds, _ = counted_periods(seen.cycles or 0)
+        return Status.LOCKED if seconds else Status.LOCKING
     if seen.source == Source.ASCII and seen.cycles is None:
         return Status.LOCKING  # its set-up and scale are those of a mark that never was, or is long past
     scale = _SCALES.get(seen.scale, Status.OTHER_SCALE)
     return Status.PULSE_UNKNOWN if scale == Status.LOCKED and seen.setup == Setup.UNKNOWN else scale
+
+
+def wrong_board(site: Site | None, unit: str, board: int | None) -> str:
+    """What to tell the user if the site says that frames from `board` are not this unit's; else nothing."""
+    if site is None or board is None:
+        return ""
+    expected = site.slaves[unit].board_id if unit in site.slaves else None
+    owner = site.owner_of_board(board)
+    if owner is not None and owner != unit and unit in site.slaves:
+        whose = f"which is {owner}'s"
+    elif expected is not None and expected != board:
+        whose = f"but the site says board_id = {expected}"
+    else:
+        return ""
+    return (
+        f"this stream is from board {board}, {whose}, so its events would get the wrong delays; "
+        "check the ports and each board_id in site.toml"
+    )
 
 
 def paper_refuses(mark: Observation) -> bool:

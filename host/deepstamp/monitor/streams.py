@@ -1,49 +1,191 @@
-"""Finds each board's files, and reads their observations in the order in which they arrived."""
+"""Reads a board's recorded files into observations, each with its time."""
 
-import heapq
-import re
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import suppress
-from itertools import repeat
+from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import Protocol
 
 import numpy as np
 
 from ..errors import InputError
-from ..files import STDIO, CutArchiveError, read_chunks
-from ..formats import arrivals, status
-from ..raw.folder import MASTER, Cause, follows_gap, read_arrivals, read_note
-from ..raw.order import natural
-from ..raw.read import slave_chunks
+from ..events import NO_TIME
+from ..files import CutArchiveError, read_chunks
+from ..formats import arrivals, records
+from ..raw.arrivals import Arrivals, arrivals_of
+from ..raw.folder import MASTER, Cause, follows_gap, read_note
+from ..raw.order import Part, arrange
+from ..raw.read import read_range
 from ..site import Site
-from ..time.scales import Nanoseconds
-from .observation import Observation
-from .observer import observer_for
+from ..stats.arrays import Integers, Rows
+from ..stream.sniff import lacks_line_end
+from . import dating
+from .dating import Axis
+from .observer import baud_of, reports_of
+from .translation import Translator
 
-_RAW = re.compile(r"[^.].*\.raw(\.gz|\.zst)?", re.IGNORECASE)
-_PIECE_BYTES = 1 << 16
-
-
-class Ending(NamedTuple):
-    """When a stream's last byte came, and how many events followed its last observation."""
-
-    host_ns: int
-    events: int
+_NO_ARRIVALS = Arrivals(np.empty(0, np.int64), np.empty(0, np.int64))
 
 
-def find_streams(paths: Sequence[Path], site: Site | None = None) -> dict[str, list[Path]]:
-    """Each unit's raw files, in order, from files and from folders that `record` or `simulate` wrote."""
-    streams: dict[str, list[Path]] = {}
-    for path in paths:
-        files = [path]
-        if path.is_dir():
-            files = [p for p in path.rglob("*") if _RAW.fullmatch(p.name) and p.is_file()]
-            if not files:
-                raise InputError(f"{path}: this folder has no .raw file; give one that `record` wrote")
-        for file in files:
-            streams.setdefault(_unit(file, site), []).append(file)
-    return {unit: sorted(set(streams[unit]), key=natural) for unit in sorted(streams, key=_unit_order)}
+class PartReader(Protocol):
+    """Reads the parts of one board's stream, in order, into the reports of `deepstamp.stream`."""
+
+    @property
+    def offset(self) -> int:
+        """How many bytes it has read."""
+
+    @property
+    def events(self) -> int:
+        """How many events it has read."""
+
+    def read(self, part: Part, alone: bool) -> Iterator[Rows]:
+        """The reports that this part completes. `alone` says that the stream has no other."""
+
+    def finish(self, notes: list[str]) -> Iterator[Rows]:
+        """The reports still held. `notes` say what was done to put the files in order."""
+
+
+class _PlainReader:
+    """A `PartReader` that does nothing else."""
+
+    def __init__(self, unit: str) -> None:
+        self._is_master = unit == MASTER
+        self._source = reports_of(unit)
+        self._last = b""  # the latest bytes
+
+    @property
+    def offset(self) -> int:
+        return self._source.offset
+
+    @property
+    def events(self) -> int:
+        return self._source.events
+
+    def read(self, part: Part, alone: bool) -> Iterator[Rows]:
+        if part.after_gap:
+            yield self._skip_gap()
+        begun = part.start > 0
+        try:
+            for chunk in read_chunks(part.path) if self._is_master else read_range(*part[:3], alone=False):
+                if not begun and lacks_line_end(self._last, chunk):
+                    yield self._source.feed(b"\n")
+                begun = True
+                self._last = (self._last + chunk[-records.SIZE :])[-records.SIZE :]
+                yield self._source.feed(chunk)
+        except CutArchiveError:
+            yield self._skip_gap()  # its last bytes are not to be joined to the next file's first
+
+    def finish(self, notes: list[str]) -> Iterator[Rows]:
+        yield self._source.finish()
+
+    def _skip_gap(self) -> Rows:
+        self._last = b""
+        return self._source.skip_gap()
+
+
+class Recorded:
+    """One board's files. `axis` says how their observations are dated.
+
+    Once `observations` has ended, `last_ns` is when the last byte arrived, or None if that is not known;
+    `trailing_events` is how many events followed the last observation; and `warnings` are complete.
+    """
+
+    def __init__(self, unit: str, files: Sequence[Path], site: Site | None) -> None:
+        self.unit = unit
+        self.files = list(files)
+        self.last_ns: int | None = None
+        self.trailing_events = 0
+        self.warnings: list[str] = []
+        self._baud = baud_of(unit, site)
+        if unit == MASTER:
+            self._parts = [Part(file, after_gap=follows_gap(file)) for file in files]
+            self._notes: list[str] = []
+        else:
+            self._parts, self._notes = arrange(files)
+        self._span: tuple[Path, int, int] | None = None  # the latest file, and its first and last arrival
+        self._zero_ns: int | None = None
+        self.axis = Axis.HOST
+        if not all(file.name and arrivals.path_for(file).is_file() for file in files):
+            self.axis = Axis.LABELS
+            self._zero_ns = dating.zero_ns(self._undated(_PlainReader(unit)))
+            if self._zero_ns is None:
+                self.axis = Axis.COUNTS
+
+    def observations(self, reader: PartReader | None = None) -> Iterator[Rows]:
+        """All of them, in order. A `reader` may be given that has another use for the same bytes."""
+        reader = reader or _PlainReader(self.unit)
+        if self.axis == Axis.HOST:
+            return self._by_arrivals(reader)
+        if self._zero_ns is None:
+            return dating.by_counts(self._undated(reader))
+        return dating.by_labels(self._undated(reader), self._zero_ns)
+
+    def _undated(self, reader: PartReader) -> Iterator[Rows]:
+        translator = Translator(self._baud)
+        self.trailing_events = 0
+        for reports in self._reports(reader):
+            rows = translator.add(reports, NO_TIME)
+            rows["after_stop"] = rows["after_gap"]
+            self.trailing_events -= int(rows["events"].sum())
+            yield rows
+        self.trailing_events += reader.events
+
+    def _reports(self, reader: PartReader) -> Iterator[Rows]:
+        for part in self._parts:
+            yield from reader.read(part, alone=len(self._parts) == 1)
+        yield from reader.finish(self._notes)
+
+    def _by_arrivals(self, reader: PartReader) -> Iterator[Rows]:
+        translator = Translator(self._baud)
+        known = _NO_ARRIVALS  # of this part and the one before, by the reader's offsets
+        own = _NO_ARRIVALS
+        stops: list[int] = []  # the offsets after which the recorder was started, and no row has come yet
+        reported = 0
+
+        def observe(reports: Rows) -> Rows:
+            nonlocal reported
+            rows = translator.add(reports, known.at(reports["offset"]))
+            reported += int(rows["events"].sum())
+            if not len(known.counts):
+                return rows[:0]
+            rows["host_ns"][rows["host_ns"] == NO_TIME] = known.unix_ns[-1]  # a crash leaves bytes unlisted
+            while stops and (later := rows["offset"] > stops[0]).any():
+                rows["after_stop"][later.argmax()] = True
+                del stops[0]
+            return rows
+
+        for part in self._parts:
+            origin = reader.offset
+            counts, times = self._arrivals(part)
+            before = Arrivals(np.minimum(own.counts, origin), own.unix_ns)
+            if len(before.counts):
+                before.counts[-1] = origin
+            own = Arrivals(origin + np.maximum(counts - part.start, 0), times)
+            known = Arrivals(*map(np.concatenate, zip(before, own, strict=True)))
+            if part.after_gap and _after_stop(part.path):
+                stops.append(origin)
+            yield from map(observe, reader.read(part, alone=len(self._parts) == 1))
+            if len(times) and reader.offset > origin:
+                self.last_ns = int(times.take(np.searchsorted(own.counts, reader.offset), mode="clip"))
+        yield from map(observe, reader.finish(self._notes))
+        self.trailing_events = reader.events - reported
+
+    def _arrivals(self, part: Part) -> tuple[Integers, Integers]:
+        """The byte counts and the times that are listed for a part's file."""
+        file = part.path
+        counts, times = arrivals_of(file) or _NO_ARRIVALS
+        if file.suffix == ".raw" and file.is_file():
+            size = file.stat().st_size
+            listed = int(counts.max(initial=0))
+            if abs(size - listed) > max(size, listed) / 10:
+                self.warnings.append(
+                    f"{file} has {size} bytes, and its arrivals list {listed}; a cut copy looks like a fault"
+                )
+        if len(times):
+            if self._span and not part.start:
+                other, first, last = self._span
+                if other.parent != file.parent and times[0] < last and times[-1] > first:
+                    raise InputError(f"{other} and {file} cover the same time; give one run at a time")
+            self._span = (file, int(times[0]), int(times[-1]))
+        return counts, times
 
 
 def site_beside(paths: Sequence[Path]) -> Site | None:
@@ -51,80 +193,7 @@ def site_beside(paths: Sequence[Path]) -> Site | None:
     return Site.load(paths[0] / "site.toml") if paths and (paths[0] / "site.toml").is_file() else None
 
 
-def unequal_copies(streams: Mapping[str, Sequence[Path]]) -> Iterator[str]:
-    """A warning for each raw file whose arrival times cover a tenth more or less than it holds."""
-    for file in (file for files in streams.values() for file in files if file.suffix == ".raw"):
-        size, listed = file.stat().st_size, int(_arrivals(file)[0].max(initial=0))
-        if abs(size - listed) > max(size, listed) / 10:
-            yield f"{file} has {size} bytes, and its arrivals list {listed}; a cut copy looks like a fault"
-
-
-def _unit_order(unit: str) -> tuple[bool, int, str]:
-    return unit != MASTER, len(unit), unit
-
-
-def _unit(file: Path, site: Site | None) -> str:
-    if owner := site and site.owner(file):
-        return owner
-    if file.name.startswith(f"{file.parent.name}."):
-        return file.parent.name
-    with suppress(CutArchiveError):
-        if next(status.frames(next(read_chunks(file), b"")[:4096]), None):
-            return MASTER
-    return file.name.split(".")[0]
-
-
-def _arrivals(file: Path) -> tuple[Nanoseconds, Nanoseconds]:
-    if file == STDIO:
-        raise InputError("standard input has no arrival times; give the files that `deepstamp record` wrote")
-    beside = arrivals.path_for(file) if file.name else file
-    if not beside.is_file():
-        raise InputError(
-            f"{file}: there is no {beside.name} beside it to say when its bytes came; "
-            "`deepstamp record` writes both"
-        )
-    return read_arrivals(beside)
-
-
 def _after_stop(file: Path) -> bool:
+    """Whether the gap before this file is a time when the recorder was not running."""
     gap = (read_note(file) or {}).get("gap")
     return not isinstance(gap, dict) or gap.get("cause") == Cause.START
-
-
-def observe_files(unit: str, files: Sequence[Path]) -> Iterator[Observation | Ending]:
-    """One board's observations, each with the time that the `.arrivals` file beside its bytes gives."""
-    observer, fed, stopped = observer_for(unit), 0, False
-    before: tuple[Path, int, int] | None = None
-    last = None
-    for file in files:
-        counts, times = _arrivals(file)
-        if len(times):
-            if before and before[0].parent != file.parent and times[0] < before[2] and times[-1] > before[1]:
-                raise InputError(f"{before[0]} and {file} cover the same time; give one run at a time")
-            before = file, int(times[0]), int(times[-1])
-        if follows_gap(file):
-            observer.gap()
-            stopped |= _after_stop(file)
-        origin = fed
-        with suppress(CutArchiveError):
-            for chunk in read_chunks(file) if unit == MASTER else slave_chunks(file, alone=False):
-                for start in range(0, len(chunk), _PIECE_BYTES):
-                    found = observer.feed(chunk[start : start + _PIECE_BYTES], 0)
-                    if len(times):
-                        rows = np.searchsorted(counts, [seen.offset - origin for seen in found])
-                        for seen, time in zip(found, times.take(rows, mode="clip").tolist(), strict=True):
-                            seen.host_ns = time
-                        if found and stopped:
-                            found[0].after_stop, stopped = True, False
-                        yield from found
-                fed += len(chunk)
-        if len(times) and fed > origin:
-            last = int(times.take(np.searchsorted(counts, fed - origin), mode="clip"))
-    if last is not None:
-        yield Ending(last, observer.events)
-
-
-def observe_all(streams: Mapping[str, Sequence[Path]]) -> Iterator[tuple[str, Observation | Ending]]:
-    """Every unit's observations, merged by arrival."""
-    each = [zip(repeat(unit), observe_files(unit, files)) for unit, files in streams.items()]
-    return heapq.merge(*each, key=lambda pair: pair[1].host_ns)

@@ -1,5 +1,6 @@
 """The layout of a folder that `record` writes, for its writer and its readers. See docs/recording.md."""
 
+import io
 import json
 import re
 from collections.abc import Iterator
@@ -93,25 +94,51 @@ def read_arrivals(path: Path) -> tuple["Nanoseconds", "Nanoseconds"]:
     """The byte counts and the times of an arrivals file, without the row that a crash may have cut."""
     import numpy as np
 
+    if plain := _read_plain_arrivals(path):
+        return plain
     from ..tables.text import parse_table
 
-    def whole_lines() -> Iterator[bytes]:
-        rest = b""
-        for chunk in read_chunks(path):
-            text, nul, _ = (rest + chunk).partition(b"\0")
-            end = len(text) if len(text) - text.rfind(b"\n") > _MAX_LINE_BYTES else text.rfind(b"\n") + 1
-            yield text[:end]
-            rest = text[end:]
-            if nul:
-                return
-
-    lines = filter(None, whole_lines())
+    lines = _whole_lines(path)
     first = next(lines, b"")
     if first.count(b"\n") < 3 and all(line.startswith(b"#") for line in first.splitlines()):
         return np.empty(0, np.int64), np.empty(0, np.int64)  # cut within its head
     tables = list(parse_table(path, chain([first], lines), arrivals.COLUMNS))
     counts, times = (np.concatenate([table[name] for table in tables]) for name in arrivals.COLUMNS)
     return counts, times
+
+
+def _read_plain_arrivals(path: Path) -> tuple["Nanoseconds", "Nanoseconds"] | None:
+    """The same, if the file is just as `record` wrote it. The general reader takes longer to load and run."""
+    import numpy as np
+
+    lines = _whole_lines(path)
+    head, _, first = next(lines, b"").partition(f"\n{','.join(arrivals.COLUMNS)}\n".encode())
+    if not first or not head.startswith(arrivals.HEADER.encode()):
+        return None
+    parts = []
+    for text in chain([first], lines):
+        if not text[:1].isdigit():
+            return None
+        try:
+            parts.append(np.loadtxt(io.BytesIO(text), np.int64, comments=None, delimiter=",", ndmin=2))
+        except ValueError:
+            return None
+        if parts[-1].shape[1] != len(arrivals.COLUMNS):
+            return None
+    return np.concatenate([part[:, 0] for part in parts]), np.concatenate([part[:, 1] for part in parts])
+
+
+def _whole_lines(path: Path) -> Iterator[bytes]:
+    """A file in pieces that end with a line, up to any NUL byte, which a crash may have left."""
+    rest = b""
+    for chunk in read_chunks(path):
+        text, nul, _ = (rest + chunk).partition(b"\0")
+        end = len(text) if len(text) - text.rfind(b"\n") > _MAX_LINE_BYTES else text.rfind(b"\n") + 1
+        if end:
+            yield text[:end]
+        rest = text[end:]
+        if nul:
+            return
 
 
 def read_note(raw: Path) -> dict[str, Any] | None:

@@ -39,6 +39,9 @@ class Fault:
     def covers(self, moment: int) -> bool:
         return self.start - TOGETHER <= moment <= self.last + TOGETHER
 
+    def borders(self, moment: int) -> bool:
+        return min(abs(moment - self.start), abs(moment - self.last)) <= TOGETHER
+
 
 def _may_hide(symptom: Symptom, suspect: Suspect) -> bool:
     if symptom.blinds or suspect in symptom.suspects or (symptom.slight and suspect in symptom.excuses):
@@ -60,6 +63,8 @@ class _Witness:
             return False
         if suspect.where in OUTPUTS:
             return unit != MASTER and output_of(unit) == suspect.where
+        if suspect.cause == Cause.PULSE_STEP:  # the Master has no clock that is steady enough
+            return unit != MASTER
         if suspect.where == RECEIVER:  # marks outlast a short trouble there, so only the Master sees it all
             return unit == MASTER or (seen_at != MASTER and suspect.cause != Cause.REFERENCE_CUT)
         return suspect.where == HOST or suspect.cause in (Cause.MASTER_OFF, Cause.MASTER_RESET)
@@ -90,8 +95,10 @@ def _last(symptom: Symptom, now: int) -> int:
 
 def _possible(symptom: Symptom, witnesses: Sequence[_Witness], now: int) -> Suspects:
     """Without the faults that another stream would have shown too, and did not."""
+    if symptom.proven:
+        return symptom.suspects
     moments = symptom.start, symptom.end or max(symptom.start, min(_last(symptom, now), now - TOGETHER))
-    return tuple(
+    undenied = tuple(
         suspect
         for suspect in symptom.suspects
         if not any(
@@ -99,13 +106,18 @@ def _possible(symptom: Symptom, witnesses: Sequence[_Witness], now: int) -> Susp
             for witness in witnesses
         )
     )
+    return undenied or symptom.otherwise
 
 
 def _rank(symptom: Symptom) -> int:
     """Causes are taken before what may be their effects."""
     if symptom.slight and symptom.excuses and not symptom.blinds:
-        return 3
-    return 0 if symptom.unit == MASTER else 1 if len(symptom.suspects) == 1 and not symptom.excuses else 2
+        return 4
+    if symptom.proven:
+        return 3 if symptom.excuses else 0
+    if symptom.unit == MASTER:
+        return 1
+    return 2 if len(symptom.suspects) == 1 and not symptom.excuses else 3
 
 
 def _relays(symptom: Symptom, fault: Fault) -> bool:
@@ -124,6 +136,14 @@ def _joins(symptom: Symptom, own: Fault, fault: Fault) -> bool:
     overlaps = own.start <= fault.last and fault.start <= own.last
     # Rare events show a cut reference late, and the oscillator's phase shows it at once.
     same = overlaps and fault.founder.suspects == symptom.suspects == at(RECEIVER, Cause.REFERENCE_CUT)
+    # They can show a wrong label late, too.
+    same |= overlaps and fault.founder.proven and symptom.proven and bool(shared)
+    if (
+        fault.founder.proven
+        and not symptom.proven
+        and not (fault.borders(own.start) or fault.borders(own.last))
+    ):
+        return False  # wrong labels stop the marks only as they begin and end
     ends = fault.cut and overlaps and not own.cut and symptom.shown > 0  # it shows how that one ended
     if not (same or (fault.covers(own.start) and (fault.covers(own.last) or (shared and (again or ends))))):
         return False
@@ -150,7 +170,11 @@ def _finding(fault: Fault) -> Finding | None:
     if not named:
         return None
     (cause, where), causes = named[0], dict.fromkeys(cause for cause, _ in named)
-    advice = [_HOST_ADVICE if where == HOST and each == cause else ADVICE[each] for each in causes]
+    advice = [ADVICE[each] for each in causes]
+    if (cause, where) == (Cause.USB_STALL, HOST):
+        advice[0] = _HOST_ADVICE
+    if fault.founder.detail and cause in [suspect.cause for suspect in fault.founder.suspects]:
+        advice.insert(0, fault.founder.detail)
     if where in OUTPUTS:
         advice[0] = f"The Master's {where} is dark. {advice[0]}"
     unit = MASTER if where in (*OUTPUTS, SOME_OUTPUT) else where

@@ -5,11 +5,13 @@ from enum import Enum, auto
 from ...raw.folder import MASTER
 from ..causes import Cause
 from .symptom import (
+    LABEL_STEP,
     MASTER_DOWN,
     RECEIVER,
     RELOCK,
     RESTARTS,
     SECOND,
+    UNUSABLE,
     UPSTREAM,
     Suspects,
     Symptom,
@@ -34,7 +36,9 @@ class Sign(Enum):
     NO_FIX = auto()
     NO_MESSAGE = auto()
     UNMARKED = auto()  # for no reason that is shown
-    UPSET = auto()  # the same, with stray pulses or a step of the labels
+    UPSET = auto()  # the same, with stray pulses
+    RELABELLED = auto()  # the same, with messages that break the count of the pulses
+    UNUSABLE = auto()  # the receiver is heard clearly, but names no pulse
 
 
 def fiber_suspects(slave: str) -> Suspects:
@@ -90,13 +94,15 @@ class Outage:
             self._since, self._blind = since, time if before else self._blind
         if sign == Sign.DARK and before != Sign.DARK:
             self.interrupt(since, time)
-        if sign == Sign.UNMARKED and before == Sign.UPSET:
-            sign = Sign.UPSET
+        if sign == Sign.UNMARKED and before in (Sign.UPSET, Sign.RELABELLED):
+            sign = before
         if sign == before:
             self._shown += step
         elif symptom and self._is_later_stage(sign, time):
             symptom.shown, symptom.cut, self._silence = time, False, None
             return
+        elif sign == Sign.UNUSABLE and before in (Sign.NO_MESSAGE, Sign.UNMARKED) and self._is_new(step):
+            self.sign = sign
         elif symptom and self._is_restart(sign, step):
             self.sign, self._shown, self._after_marks = sign, step, False
         else:
@@ -110,7 +116,7 @@ class Outage:
                 return
             self._open(since)
         if self._symptom is None:
-            if time - self._since <= _RECOVERY:
+            if time - self._since <= _RECOVERY and sign != Sign.UNUSABLE:
                 return
             self._open(self._since)
         self._judge(sign, time, step, exact)
@@ -119,6 +125,10 @@ class Outage:
         if self.sign == Sign.NO_RECEIVER and sign in (Sign.NO_FIX, Sign.NO_PULSE_OR_FIX):
             return time - (self._since or time) - self._shown < _LONGEST_START
         return self.sign == Sign.NO_FIX and sign == Sign.NO_PULSE_OR_FIX
+
+    def _is_new(self, step: int) -> bool:
+        """Whether the present sign has shown for too short a time to be told from unusable messages."""
+        return self.sign == Sign.UNMARKED or self._shown <= 3 * step
 
     def _is_restart(self, sign: Sign, step: int) -> bool:
         """A receiver that stops between two pulses was still heard in that period."""
@@ -163,10 +173,17 @@ class Outage:
         elif sign == Sign.NO_FIX:
             symptom.suspects = _ANTENNA + RESTARTS * (not self._after_marks)
         elif sign == Sign.NO_MESSAGE:
-            symptom.suspects = _SERIAL + _NOISE * (unit != MASTER)
-            symptom.excuses = UPSTREAM[:-1] if few else ()
+            symptom.suspects = _SERIAL if unit == MASTER else _SERIAL + _NOISE + UNUSABLE
+            symptom.excuses = UPSTREAM[:-1] if few else LABEL_STEP
+        elif sign == Sign.UNUSABLE:
+            symptom.suspects = UNUSABLE
+            symptom.excuses = ()
+        elif sign == Sign.RELABELLED:
+            symptom.suspects = LABEL_STEP
         elif unit != MASTER:
-            symptom.suspects = UPSTREAM
+            # Little else makes the Master lock afresh with no pulse, message or packet missed.
+            likeliest = LABEL_STEP if self._after_marks else ()
+            symptom.suspects = tuple(dict.fromkeys(likeliest + UPSTREAM))
         elif sign == Sign.UNMARKED and length <= _LEAP:
             symptom.suspects = RELOCK
         else:

@@ -4,13 +4,20 @@ from collections import deque
 from itertools import pairwise
 from statistics import median
 
+import numpy as np
+
 from ...formats.link import COARSE_HZ
 from ...raw.folder import MASTER
+from ...stats.arrays import Floats, Integers
+from ...stream.columns import previous
 from ..causes import Cause
+from ..columns import leading, thinned
 from .symptom import RECEIVER, SECOND, Symptom, at
 
 STEERED_PPM = 1e-3  # a site that states less has a rubidium
-_CALM, _WILD = 3.0, 20.0  # ns a second: no steered clock seems faster; few crystals are slower
+_CALM = 3.0  # ns a second: no steered clock seems faster
+_WILD = 20.0  # and few crystals are slower
+_SUDDEN_SAMPLES = 3  # within which a clock that has lost its reference runs wild
 _CALM_SAMPLES = 5
 _JUMP_NS = 1e6  # by which a receiver steps its clock
 _MINUTE = 60 * COARSE_HZ
@@ -20,13 +27,20 @@ _SMOOTH_NS, _SMOOTH_MINUTES = 30.0, 10  # from each minute to the next: no cryst
 _RELOCKING = 3600 * SECOND  # a loop that has locked again takes this long to pull the phase back
 
 
+def _rate(change_ns: Floats | float, coarse: Integers | int) -> Floats | float:
+    """In ns a second, from a change of the bias over so much Coarse Time, less any jump of the clock."""
+    return ((change_ns + _JUMP_NS / 2) % _JUMP_NS - _JUMP_NS / 2) * COARSE_HZ / coarse
+
+
 class ReferenceWatch:
     """`stated` says that the site has a rubidium. Otherwise the clock must first show that it has."""
 
     def __init__(self, log: list[Symptom], stated: bool) -> None:
-        self._log, self._stated = log, stated
+        self._log = log
+        self._stated = stated
         self._last: tuple[int, float, int] | None = None  # label, bias, arrival
-        self._calm = self._restless = 0  # samples in a row
+        self._calm = 0  # samples in a row
+        self._restless = 0
         self._was_calm = False
         self._rate = 0.0
         self._changed = 0  # when the latest run of samples began
@@ -41,20 +55,65 @@ class ReferenceWatch:
         return not self._restless and (self._stated or self._calm >= _CALM_SAMPLES)
 
     def see(self, coarse: int, bias_ns: float, time: int) -> None:
+        """Takes the bias of the receiver's clock at the pulse of this label, which arrived at `time`."""
         last = self._last
         if last and -_MINUTE < coarse - last[0] < COARSE_HZ:
             return
         self._last = coarse, bias_ns, time
         if not last or coarse < last[0]:
             return
-        step = (bias_ns - last[1] + _JUMP_NS / 2) % _JUMP_NS - _JUMP_NS / 2
-        rate = step * COARSE_HZ / (coarse - last[0])
+        rate = float(_rate(bias_ns - last[1], coarse - last[0]))
         if abs(rate) < _CALM:
             self._see_calm(time)
-            self._see_phase(coarse, bias_ns, time)
+            self._see_phases(coarse // _MINUTE, [bias_ns], time)
         else:
             self._see_restless(rate, time)
         self._rate = rate
+
+    def quiet(self, labels: Integers, biases_ns: Floats) -> int:
+        """How many of these samples, from the first, leave the clock as calm or as restless as it is."""
+        if self._last is None:
+            return 0
+        taken, rates = self._rates(labels, biases_ns)
+        if self._calm >= _CALM_SAMPLES:
+            count = leading(np.abs(rates) < _CALM)
+        elif self._restless > _SUDDEN_SAMPLES and (self._cut or not self._stated):
+            count = leading(np.abs(rates) >= _CALM)
+        else:
+            count = 0
+        highest = np.maximum(np.maximum.accumulate(labels), self._last[0])
+        return min(int(np.append(taken, len(labels))[count]), leading(highest - labels < _MINUTE))
+
+    def skim(self, labels: Integers, biases_ns: Floats, times: Integers) -> None:
+        """Takes samples that are `quiet`, as `see` would one by one."""
+        if not len(labels):
+            return
+        taken, rates = self._rates(labels, biases_ns)
+        if not len(taken):
+            return
+        self._last = int(labels[taken[-1]]), float(biases_ns[taken[-1]]), int(times[taken[-1]])
+        self._rate = float(rates[-1])
+        if self._restless:
+            self._restless += len(taken)
+            if np.abs(rates).max() > _WILD:
+                self._minute.clear()
+                self._minutes.clear()
+            return
+        self._calm += len(taken)
+        minutes = labels[taken] // _MINUTE
+        starts = np.flatnonzero(minutes != previous(minutes, -1)).tolist()
+        for start, stop in pairwise([*starts, len(taken)]):
+            self._see_phases(
+                int(minutes[start]), biases_ns[taken[start:stop]].tolist(), int(times[taken[start]])
+            )
+
+    def _rates(self, labels: Integers, biases_ns: Floats) -> tuple[Integers, Floats]:
+        """The indices of the samples that `see` would use, and the clock's rate at each."""
+        assert self._last
+        last_label, last_bias_ns, _ = self._last
+        taken = thinned(labels, COARSE_HZ, last_label + COARSE_HZ)
+        changes_ns = np.diff(biases_ns[taken], prepend=last_bias_ns)
+        return taken, np.asarray(_rate(changes_ns, np.diff(labels[taken], prepend=last_label)))
 
     def _see_calm(self, time: int) -> None:
         if not self._calm:
@@ -69,15 +128,20 @@ class ReferenceWatch:
         self._calm, self._restless = 0, self._restless + 1
         # One wild sample is a jump, as when the receiver restarts. A crystal leaves zero gradually.
         wild = min(abs(rate), abs(self._rate)) > _WILD and rate * self._rate > 0
-        if wild and not self._cut and (self._stated or (self._was_calm and self._restless <= 3)):
+        if (
+            wild
+            and not self._cut
+            and (self._stated or (self._was_calm and self._restless <= _SUDDEN_SAMPLES))
+        ):
             self._cut = Symptom(MASTER, at(RECEIVER, Cause.REFERENCE_CUT), self._changed)
             self._log.append(self._cut)
         if abs(rate) > _WILD:
             self._minute.clear()
             self._minutes.clear()
 
-    def _see_phase(self, coarse: int, bias_ns: float, time: int) -> None:
-        if (number := coarse // _MINUTE) != self._minute_number and self._minute:
+    def _see_phases(self, number: int, biases_ns: list[float], time: int) -> None:
+        """Takes samples from the minute of this number. The first arrived at `time`."""
+        if number != self._minute_number and self._minute:
             if number - self._minute_number > _SMOOTH_MINUTES:
                 self._minutes.clear()
             else:
@@ -85,7 +149,7 @@ class ReferenceWatch:
                 self._judge_minutes()
             self._minute = []
         self._minute_number = number
-        self._minute.append(bias_ns)
+        self._minute += biases_ns
 
     def _judge_minutes(self) -> None:
         times, biases = zip(*self._minutes, strict=True)

@@ -1,10 +1,14 @@
 """The symptoms in a Slave's stream, in any format."""
 
+import numpy as np
+
 from ...formats import records
 from ...formats.link import State
 from ...formats.records import CORE_HZ, SAMPLES_PER_CYCLE
-from ...site import SlaveSite
+from ...site import Site, SlaveSite
+from ...stats.arrays import Integers, Rows
 from ..causes import Cause
+from ..columns import leading
 from ..observation import Observation, Source
 from .oscillator import OscillatorWatch
 from .outage import LONGEST_RESET, Sign, fiber_suspects
@@ -30,13 +34,16 @@ _SLOWER = 1.001  # than the host's clock, a Slave's never is
 
 
 class SlaveWatch(Watch):
-    def __init__(self, log: list[Symptom], unit: str, site: SlaveSite, reference: ReferenceWatch) -> None:
+    def __init__(self, log: list[Symptom], unit: str, facility: Site, reference: ReferenceWatch) -> None:
         super().__init__(log, unit)
+        site = facility.slaves.get(unit, SlaveSite())
         self._reset = at(unit, Cause.SLAVE_RESET)
         self._noise = Recurring(
             log, unit, at(unit, Cause.FIBER_NOISY), fiber_suspects(unit) + MASTER_DOWN + self._reset
         )
-        self._oscillator = OscillatorWatch(log, unit, site.allan_deviation, reference)
+        self._oscillator = OscillatorWatch(
+            log, unit, site.allan_deviation, facility.pulse_jitter_ps / 1000, reference
+        )
         self._record_time = _RECORD_BITS * SECOND / site.baud
         self._overflow: Symptom | None = None
         self._source: Source | None = None
@@ -44,15 +51,19 @@ class SlaveWatch(Watch):
         self._packet: tuple[int, int] | None = None  # the tick and the arrival of the latest
         self._marked = 0  # the arrival of the latest mark
         self._new = False  # it has had no mark since its reset, and so cannot know their rate
-        self._made = self._made_mark = 0  # when the latest record, and mark, would have come with no backlog
+        self._made = 0  # when the latest record would have come with no backlog
+        self._made_mark = 0  # and the latest that a mark ended
         self._events = 0  # since the latest observation
-        self._first_event = self._last_event = 0  # their arrivals; the first is the whole stream's
+        self._first_event = 0  # the arrival of the stream's first
+        self._last_event = 0
         self._paper_stated = site.settings is not None and site.settings.format == records.Format.PAPER
 
     @property
     def _needs_marks(self) -> bool:
         """In format `paper` there is no monitoring record without one."""
-        return self._source == Source.PAPER if self._source else self._paper_stated or self._events > 0
+        if self._source is None:
+            return self._paper_stated or self._events > 0
+        return self._source == Source.PAPER
 
     def _silent_suspects(self) -> Suspects:
         own = stalled(self.unit) + self._reset
@@ -61,7 +72,9 @@ class SlaveWatch(Watch):
     def hear(self, time: int, events: int) -> None:
         if events <= self._events:
             return
-        self._events, self._first_event, self._last_event = events, self._first_event or time, time
+        self._events = events
+        self._first_event = self._first_event or time
+        self._last_event = time
         waited = time - (self.heard or self._first_event)
         busy = self._source == Source.ASCII or self._fills_port(events, waited)
         if busy and waited < _BACKLOG:
@@ -75,7 +88,8 @@ class SlaveWatch(Watch):
         return self._needs_marks and self._last_event > max(self.heard, self._busy) + LONGEST_RESET
 
     def see(self, seen: Observation) -> None:
-        time, began = seen.host_ns, self._date(seen)
+        time = seen.host_ns
+        began = self._date(seen)
         if seen.fast is not None and (seen.state == State.MARK or seen.source == Source.PACKET):
             self._period = SECOND // 10 if seen.fast else SECOND
         if self.first is None:
@@ -88,7 +102,7 @@ class SlaveWatch(Watch):
             self._note_overflow(began, time, seen.source == Source.ASCII)
         if seen.link_errors:
             few = 3 if seen.source == Source.STATUS else 2
-            self._noise.note(time, few, fiber_suspects(self.unit) * self._may_miss_a_cut(seen))
+            self._noise.note(time, few, fiber_suspects(self.unit) if self._may_miss_a_cut(seen) else ())
         if seen.source == Source.PACKET:
             self._see_packet(seen)
         elif seen.state == State.MARK:
@@ -97,7 +111,54 @@ class SlaveWatch(Watch):
             since = self._marked + self._period if self._outage.sign is None else time
             self._outage.see(_SIGNS[seen.state], min(since, time), time, SECOND, exact=False)
         self._oscillator.see(seen, self._period)
-        self.heard, self._source, self._events = time, seen.source, 0
+        self._labels.see(seen, self._period)
+        self.heard = time
+        self._source = seen.source
+        self._events = 0
+
+    def quiet(self, rows: Rows) -> int:
+        if self._source is None or self._outage.sign:
+            return 0
+        plain = self._unbroken(rows) & (rows["lost"] == 0) & (rows["link_errors"] == 0)
+        is_mark = rows["state"] == State.MARK
+        fast = self._period < SECOND
+        if self._source in (Source.PACKET, Source.STATUS):
+            sound_packet = (rows["source"] == Source.PACKET) & is_mark & (rows["fast"] == fast)
+            plain &= sound_packet | ((rows["source"] == Source.STATUS) & (rows["state"] == 0))
+        else:
+            plain &= (rows["source"] == self._source) & is_mark
+            if self._source == Source.ASCII:
+                plain &= rows["fast"] == fast
+            full_queue = _FULL * records.FIFO_EVENTS * self._record_time
+            plain &= rows["host_ns"] - self._made_times(rows) < min(LONGEST_RESET, full_queue)
+            waits = np.diff(rows["host_ns"], prepend=self.heard)
+            plain &= waits - rows["cycles"] * _CYCLE <= LONGEST_RESET
+        count = leading(plain)
+        marks = np.flatnonzero(is_mark[:count])
+        return int(np.append(marks, count)[self._oscillator.quiet(rows.take(marks), self._period)])
+
+    def skim(self, rows: Rows) -> None:
+        marks = rows.take(np.flatnonzero(rows["state"] == State.MARK))
+        self._oscillator.skim(marks, self._period)
+        self._labels.skim(marks)
+        self.heard = int(rows["host_ns"][-1])
+        self._source = Source(rows["source"][-1])
+        self._events = 0
+        if not len(marks):
+            return
+        self._marked = int(marks["host_ns"][-1])
+        if self._source in (Source.PACKET, Source.STATUS):
+            self._packet = (int(marks["tick"][-1]), self._marked)
+            self._counts_satellites |= bool(marks["satellites"].any())
+        else:
+            self._made = self._made_mark = int(self._made_times(marks)[-1])
+            self._new = False
+
+    def _made_times(self, marks: Rows) -> Integers:
+        """What `_date` would make `_made` for each of these records, if marks end them all."""
+        counted = np.cumsum(np.rint(np.nan_to_num(marks["cycles"]) * _CYCLE * _SLOWER).astype(np.int64))
+        starts: Integers = np.minimum(np.minimum.accumulate(marks["host_ns"] - counted), self._made_mark)
+        return starts + counted
 
     def _may_miss_a_cut(self, seen: Observation) -> bool:
         """Records show a brief one only by its missing marks, and lost bytes show nothing."""

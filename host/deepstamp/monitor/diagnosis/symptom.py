@@ -8,7 +8,8 @@ from ...raw.folder import MASTER
 from ..causes import Cause
 
 SECOND = 10**9
-RECEIVER, HOST = "receiver", "host"
+RECEIVER = "receiver"
+HOST = "host"
 OUTPUTS = ("first output", "second output")
 SOME_OUTPUT = "output"
 _RECURRING = 10 * SECOND  # errors closer than this are one spell
@@ -30,11 +31,15 @@ def at(where: str, *causes: Cause | None) -> Suspects:
 
 RELOCK = at(RECEIVER, None)
 RESTARTS = at(RECEIVER, Cause.RECEIVER_RESET, Cause.RECEIVER_OFF)
+LABEL_STEP = at(RECEIVER, Cause.LABEL_STEP)
+UNUSABLE = at(RECEIVER, Cause.MESSAGES_UNUSABLE)
 MASTER_DOWN = at(MASTER, Cause.MASTER_RESET, Cause.MASTER_OFF)
 UPSTREAM = (
     *MASTER_DOWN,
     *at(RECEIVER, Cause.PULSE_CUT, Cause.SERIAL_CUT, Cause.SERIAL_NOISY, Cause.ANTENNA_CUT),
     *RESTARTS,
+    *LABEL_STEP,
+    *UNUSABLE,
     *RELOCK,
 )
 
@@ -59,6 +64,9 @@ class Symptom:
     start: int
     end: int | None = None
     excuses: Suspects = ()
+    otherwise: Suspects = ()  # what is left if other streams deny all of `suspects`
+    proven: bool = False  # other streams may not show it, or only later, so they cannot deny it
+    detail: str = ""  # a sentence for the finding, on how large it is
     blinds: bool = False  # meanwhile this stream cannot show other faults
     slight: bool = False  # so little that it may be the edge of another fault
     shown: int = 0  # when its stream last showed it, if it is an outage of the marks
@@ -73,7 +81,10 @@ class Recurring:
     """Errors that come and go. Up to `few` of them are slight, and have `excuses`."""
 
     def __init__(self, log: list[Symptom], unit: str, suspects: Suspects, excuses: Suspects) -> None:
-        self._log, self._unit, self._suspects, self._excuses = log, unit, suspects, excuses
+        self._log = log
+        self._unit = unit
+        self._suspects = suspects
+        self._excuses = excuses
         self._spell: Symptom | None = None
         self._count = 0
 

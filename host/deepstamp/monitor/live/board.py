@@ -4,10 +4,10 @@ from collections import Counter, deque
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-from ..bias import measured_bias_ps
-from ..drift import counted
-from ..observation import Observation, Source
-from ..status import FALSE_TIME, Status, status_of
+from ...formats.link import State
+from ...site import Site
+from ..observation import UNMEASURED, Observation, Source, counted_periods
+from ..status import FALSE_TIME, Status, status_of, wrong_board
 
 SILENCE_NS = 5 * 10**9
 _BIAS_NS = 60 * 10**9  # records show it only with an event
@@ -28,12 +28,17 @@ class BoardView:
     satellites: int | None
     totals: Mapping[str, int]
     receiver_totals: Mapping[str, int]
+    host_offset_s: int | None = None  # by which its labels are behind the host's clock
 
 
 class BoardHealth:
-    def __init__(self, unit: str, now_ns: int) -> None:
-        self._unit, self._since_ns = unit, now_ns
-        self._totals, self._receiver = Counter[str](), Counter[str]()
+    def __init__(self, unit: str, now_ns: int, site: Site | None) -> None:
+        self._unit = unit
+        self._site = site
+        self._since_ns = now_ns
+        self._totals = Counter[str]()
+        self._receiver = Counter[str]()
+        self._wrong_board = ""  # what to tell the user, while its frames are another board's
         self._heard_ns: int | None = None
         self._state: tuple[int, Status] | None = None
         self._bias: tuple[int, int] | None = None
@@ -76,18 +81,24 @@ class BoardHealth:
             self._receiver.update(seen.counters._asdict())
         if seen.state is not None:
             self._state, self._satellites = (seen.host_ns, status_of(seen, seen.state)), seen.satellites
-        if (bias := measured_bias_ps(seen)) is not None:
-            self._bias = seen.host_ns, bias
-        if count := counted(seen):
-            self._counts.append(count)
+        if seen.bias_ps is not None and seen.setup not in UNMEASURED:
+            self._bias = seen.host_ns, seen.bias_ps
+        if seen.state == State.MARK and seen.cycles:
+            true_s, excess_s = counted_periods(seen.cycles)
+            if true_s:
+                self._counts.append((float(true_s), float(excess_s)))
+        self._wrong_board = wrong_board(self._site, self._unit, seen.board)
 
-    def view(self, now_ns: int, problem: str = "", overdue: Status | None = None) -> BoardView:
+    def view(self, now_ns: int, problem: str, overdue: Status | None, host_offset_s: int | None) -> BoardView:
         """`overdue` says why it sends events and no monitoring record, if it does."""
         status = self._present(now_ns)
         if overdue and status in (Status.UNREADABLE, Status.NO_MARKS):
             status = overdue
         speaks = status not in (Status.WAITING, Status.MISSING, Status.SILENT, Status.UNREADABLE)
         speaks &= status not in (Status.NO_MARKS, Status.OVERLOADED)
+        if speaks and self._wrong_board:
+            status = Status.WRONG_BOARD
+            problem = problem or self._wrong_board
         locked = status == Status.LOCKED
         if not locked:
             self._counts.clear()
@@ -105,6 +116,7 @@ class BoardHealth:
             satellites=self._satellites if speaks else None,
             totals=dict(self._totals),
             receiver_totals=dict(self._receiver),
+            host_offset_s=host_offset_s if speaks else None,
         )
 
     def _present(self, now_ns: int) -> Status:

@@ -35,7 +35,9 @@ class Health:
 
     def __init__(self, listened: Iterable[str], site: Site | None, now_ns: int) -> None:
         self._site, self._listened = site, dict.fromkeys(listened)
-        self._boards = {unit: BoardHealth(unit, now_ns) for unit in (*self._listened, *site_units(site))}
+        self._boards = {
+            unit: BoardHealth(unit, now_ns, site) for unit in (*self._listened, *site_units(site))
+        }
         self._diagnoser = Diagnoser(self._listened, site)
         self._waiting: list[tuple[int, Arrival]] = []
         self._turns: dict[str, int] = {}
@@ -53,7 +55,7 @@ class Health:
         for arrival in batch.arrivals:
             unit = arrival.unit
             if unit not in self._boards:
-                self._boards[unit] = BoardHealth(unit, arrival.host_ns)
+                self._boards[unit] = BoardHealth(unit, arrival.host_ns, self._site)
             self._listened[unit] = None
             self._boards[unit].hear(len(arrival.data), arrival.host_ns, arrival.after_gap)
             # A board's bytes keep their order whatever their times, and none goes before what was diagnosed.
@@ -73,10 +75,11 @@ class Health:
     def snapshot(self, now_ns: int, problems: Mapping[str, str]) -> Snapshot:
         """`problems` is a feed's `units()`."""
         for unit in problems.keys() - self._boards.keys():
-            self._boards[unit] = BoardHealth(unit, now_ns)
+            self._boards[unit] = BoardHealth(unit, now_ns, self._site)
         self._diagnoser.forget(now_ns - RECENT_NS)
         findings = self._diagnoser.findings()
         overdue = self._diagnoser.overdue()
+        offsets_s = self._diagnoser.host_offsets_s()
         problems = dict.fromkeys(self._diagnoser.refusing(), PAPER_REFUSES) | {
             unit: text for unit, text in problems.items() if text
         }
@@ -84,7 +87,10 @@ class Health:
         return Snapshot(
             now_ns,
             tuple(
-                self._boards[unit].view(now_ns, problems.get(unit, ""), overdue.get(unit)) for unit in units
+                self._boards[unit].view(
+                    now_ns, problems.get(unit, ""), overdue.get(unit), offsets_s.get(unit)
+                )
+                for unit in units
             ),
             tuple(each for each in findings if each.end is None or now_ns - each.end < RECENT_NS),
         )

@@ -24,6 +24,10 @@ _GAUGES: dict[str, tuple[str, Callable[[BoardView], float | None]]] = {
         "The latest measured Clock Bias.",
         lambda board: None if board.bias_ps is None else board.bias_ps / 1e12,
     ),
+    "host_clock_offset_seconds": (
+        "Whole seconds by which the host's clock is ahead of the board's time.",
+        lambda board: board.host_offset_s,
+    ),
     "satellites": ("Satellites in the receiver's solution.", lambda board: board.satellites),
 }
 _COUNTERS = {

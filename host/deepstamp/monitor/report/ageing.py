@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .series import Bins, Floats
+from ...stats.arrays import Floats
+from .series import Bins
 
 DAY_S = 86_400
 MONTH_S = 30 * DAY_S

@@ -7,10 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...stats.arrays import Floats
 from .ageing import DAY_S
 from .markup import Html, tag
 from .pulses import Histogram
-from .series import Bins, Floats
+from .series import Bins
 
 _WIDTH, _HEIGHT = 880, 250
 _LEFT, _RIGHT, _TOP, _BOTTOM = 92, 840, 12, 204

@@ -1,24 +1,19 @@
 """What one board's observations add up to."""
 
-from enum import StrEnum
+import numpy as np
 
 from ...formats.link import Setup, State
-from ..bias import measured_bias_ps
-from ..drift import counted
-from ..observation import Observation, Source
-from .dating import COARSE_ZERO_NS
+from ...stats.arrays import Integers, Mask, Rows
+from ...stream.columns import previous
+from ...time.scales import COARSE_ZERO_GPS_NS, GPS_ZERO_UNIX_S, NS
+from ..columns import thinned
+from ..dating import Axis
+from ..observation import UNMEASURED, Source, counted_periods
 from .series import Series
 
-_LONGEST_STEP_NS = 20 * 10**9  # a longer wait is a break in the stream
-_RATE_NS = 5 * 10**8
-
-
-class Axis(StrEnum):
-    """What a board's times are."""
-
-    HOST = "UTC, by the host's clock"
-    LABELS = "Coarse Time, as a date"
-    COUNTS = "time from the first mark"
+_EARLIEST_NS = COARSE_ZERO_GPS_NS + GPS_ZERO_UNIX_S * NS  # before 2014, a host's clock had not been set
+_LONGEST_STEP_NS = 20 * NS  # a longer wait is a break in the stream
+_RATE_NS = NS // 2  # the shortest time over which a rate is taken
 
 
 class History:
@@ -26,51 +21,81 @@ class History:
 
     def __init__(self, axis: Axis) -> None:
         self.axis = axis
-        self.drift, self.bias, self.events, self.lost = Series(outliers=0.5), Series(), Series(), Series()
-        self.observations = self.undated = self.marks = self.on_receiver_clock = 0
-        self.damaged_bytes = self.missing_frames = self.link_errors = 0
-        self.covered_ns = self.covered_events = 0
+        self.drift = Series(outliers=0.5)
+        self.bias = Series()
+        self.events = Series()
+        self.lost = Series()
+        self.observations = 0
+        self.undated = 0
+        self.marks = 0
+        self.on_receiver_clock = 0
+        self.damaged_bytes = 0
+        self.missing_frames = 0
+        self.link_errors = 0
+        self.covered_ns = 0  # the time that has a rate
+        self.covered_events = 0  # and the events in it
         self.first_ns: int | None = None
         self.last_ns: int | None = None
         self.sources: set[Source] = set()
-        self._earliest_ns = 0 if axis == Axis.COUNTS else COARSE_ZERO_NS  # before it, a clock was not set
-        self._since_ns: int | None = None
-        self._events = self._lost = 0
-        self._bias_coarse: int | None = None
+        self._bias_coarse = 0  # of the latest sample of `bias`
+        self._dated = False  # the latest observation
+        self._latest_ns = 0  # the time of the latest that was
+        self._open = np.zeros(3, np.int64)  # ns, events and losses since the latest rate ended
 
-    def see(self, seen: Observation) -> None:
-        self.observations += 1
-        self.marks += seen.state == State.MARK
-        self.on_receiver_clock += seen.setup == Setup.RECEIVER
-        self.damaged_bytes += seen.damaged_bytes
-        self.missing_frames += seen.missing_frames
-        self.link_errors += seen.link_errors
-        self.sources.add(seen.source)
-        now = seen.host_ns
-        if now < self._earliest_ns:
-            self.undated, self._since_ns = self.undated + 1, None
-            return
-        if self.first_ns is None or now < self.first_ns:
-            self.first_ns = now
-        if self.last_ns is None or now > self.last_ns:
-            self.last_ns = now
-        second = now // 10**9
-        if count := counted(seen):
-            self.drift.add(second, count[1] * 1e6, count[0])
-        if seen.bias_coarse != self._bias_coarse and (bias := measured_bias_ps(seen)) is not None:
-            self._bias_coarse = seen.bias_coarse
-            self.bias.add(second, bias / 1000)
-        self._rates(seen, second)
+    def see(self, rows: Rows) -> None:
+        """Takes the next observations, of which there is at least one."""
+        self.observations += len(rows)
+        self.marks += int(np.count_nonzero(rows["state"] == State.MARK))
+        self.on_receiver_clock += int(np.count_nonzero(rows["setup"] == Setup.RECEIVER))
+        self.damaged_bytes += int(rows["damaged_bytes"].sum())
+        self.missing_frames += int(rows["missing_frames"].sum())
+        self.link_errors += int(rows["link_errors"].sum())
+        self.sources.update(map(Source, np.bincount(rows["source"]).nonzero()[0].tolist()))
 
-    def _rates(self, seen: Observation, second: int) -> None:
-        self._events += seen.events
-        self._lost += seen.lost + seen.lost_in_transit
-        step = -1 if self._since_ns is None or seen.after_gap else seen.host_ns - self._since_ns
-        if 0 <= step < _RATE_NS:
+        dated = ~rows["guessed"] & ((rows["host_ns"] >= _EARLIEST_NS) | (self.axis == Axis.COUNTS))
+        after_break = (rows["after_gap"] | ~previous(dated, self._dated))[dated]
+        self._dated = bool(dated[-1])
+        self.undated += int(np.count_nonzero(~dated))
+        if not dated.any():
             return
-        if 0 <= step <= _LONGEST_STEP_NS:
-            self.covered_ns += step
-            self.covered_events += self._events
-            self.events.add(second, self._events, step / 1e9)
-            self.lost.add(second, self._lost, step / 1e9)
-        self._since_ns, self._events, self._lost = seen.host_ns, 0, 0
+        rows = rows if dated.all() else rows[dated]
+        times = rows["host_ns"]
+        self.first_ns = int(times.min(initial=self.first_ns or times[0]))
+        self.last_ns = int(times.max(initial=self.last_ns or 0))
+        seconds = times // NS
+        self._add_drift(rows, seconds)
+        self._add_bias(rows, seconds)
+        self._add_rates(rows, seconds, after_break)
+
+    def _add_drift(self, rows: Rows, seconds: Integers) -> None:
+        true_s, excess_s = counted_periods(rows["cycles"])
+        usable = (rows["state"] == State.MARK) & (true_s > 0)
+        self.drift.add(seconds[usable], excess_s[usable] * 1e6, true_s[usable])
+
+    def _add_bias(self, rows: Rows, seconds: Integers) -> None:
+        shown = np.flatnonzero((rows["bias_coarse"] != 0) & ~np.isin(rows["setup"], UNMEASURED))
+        if len(shown):
+            labels = rows["bias_coarse"][shown]
+            new = shown[labels != previous(labels, self._bias_coarse)]
+            self._bias_coarse = int(labels[-1])
+            self.bias.add(seconds[new], rows["bias_ps"][new] / 1000)
+
+    def _add_rates(self, rows: Rows, seconds: Integers, after_break: Mask) -> None:
+        steps_ns = rows["host_ns"] - previous(rows["host_ns"], self._latest_ns)
+        self._latest_ns = int(rows["host_ns"][-1])
+        # A break counts as a wait that is too long. So does a clock that was set back.
+        steps_ns[after_break | (np.abs(steps_ns) > _LONGEST_STEP_NS) | (steps_ns < -_RATE_NS)] = (
+            2 * _LONGEST_STEP_NS
+        )
+        added = [steps_ns, rows["events"], rows["lost"] + rows["lost_in_transit"]]
+        totals = self._open[:, None] + np.cumsum(added, axis=1)
+        ends = thinned(totals[0], _RATE_NS, _RATE_NS)
+        spans = np.diff(totals[:, ends], prepend=0)
+        self._open = totals[:, -1] - spans.sum(axis=1)
+
+        whole = spans[0] <= _LONGEST_STEP_NS
+        spans_ns, events, lost = spans[:, whole]
+        self.covered_ns += int(spans_ns.sum())
+        self.covered_events += int(events.sum())
+        self.events.add(seconds[ends[whole]], events, spans_ns / NS)
+        self.lost.add(seconds[ends[whole]], lost, spans_ns / NS)

@@ -7,13 +7,14 @@ from pathlib import Path
 from ...errors import InputError
 from ...files import STDIO, refuse_overwrite, write_whole
 from ...formats import arrivals
+from ...raw.find import find_streams
 from ...raw.folder import MASTER
 from ...site import Site
 from ...units import counted
 from ...version import __version__
+from ..dating import Axis
 from ..findings import utc
-from ..streams import find_streams, site_beside
-from .history import Axis
+from ..streams import site_beside
 from .markup import Html, table, tag
 from .sections import ageing_in_words, duration, lost_in_words, missing, rate_in_words, section
 from .surveying import BoardSurvey, Progress, Survey, survey
@@ -79,37 +80,38 @@ def _overview(board: BoardSurvey, anchor: str) -> list[str]:
 
 def verdict(found: Survey) -> str:
     """It says that all is well only of what was diagnosed."""
-    parts = [counted(len(found.findings), "finding")] * bool(found.findings)
-    parts += ["events with no true time"] * bool(found.alarms)
-    untimed, unknown = found.undiagnosed, []
-    if untimed:
-        unknown.append(f"could not diagnose {', '.join(untimed)}, for want of arrival times")
+    wrong = []
+    if found.findings:
+        wrong.append(counted(len(found.findings), "finding"))
+    if found.alarms:
+        wrong.append("events with no true time")
+    unknown = []
+    if found.undiagnosed:
+        unknown.append(f"could not diagnose {', '.join(found.undiagnosed)}, for want of monitoring records")
     if found.absent:
         unknown.append(f"no data of {', '.join(found.absent)}")
-    if parts:
-        return "; ".join([f"Not healthy: {' and '.join(parts)}", *unknown])
-    if unknown:
-        others = [unit for unit in found.boards if unit not in untimed]
-        return "Health unknown: " + "; ".join(
-            unknown + [f"no findings in {', '.join(others)}"] * bool(others)
-        )
-    return "Healthy: no findings"
+    if wrong:
+        return "; ".join([f"Not healthy: {' and '.join(wrong)}", *unknown])
+    if not unknown:
+        return "Healthy: no findings"
+    if others := [unit for unit in found.boards if unit not in found.undiagnosed]:
+        unknown.append(f"no findings in {', '.join(others)}")
+    return f"Health unknown: {'; '.join(unknown)}"
 
 
 def _findings(found: Survey) -> Iterator[Html]:
     yield tag("h2", "Findings")
-    untimed = found.undiagnosed
+    undiagnosed = found.undiagnosed
     yield from (tag("p", tag("b", "No true time. "), f"{text}.", class_="alarm") for text in found.alarms)
     yield from (tag("p", tag("b", "Warning: "), f"{text}.", class_="missing") for text in found.warnings)
     if found.absent:
         yield missing(f"anything about {', '.join(found.absent)}, of which there is no data.")
-    if untimed:
-        yield missing(f"faults of {', '.join(untimed)}: diagnosis needs an .arrivals file beside each file.")
-    if len(untimed) == len(found.boards):
-        return
+    if undiagnosed:
+        yield missing(f"faults of {', '.join(undiagnosed)}: diagnosis needs a monitoring record or a frame.")
     if not found.findings:
-        if not found.alarms:
-            yield tag("p", f"No fault was found{' in the other streams' * bool(untimed or found.absent)}.")
+        if not found.alarms and len(undiagnosed) < len(found.boards):
+            where = " in the other streams" if undiagnosed or found.absent else ""
+            yield tag("p", f"No fault was found{where}.")
         return
     if len(found.findings) > MAX_FINDINGS:
         counts = Counter((each.unit, " or ".join(each.causes)) for each in found.findings)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ...events import Events
+from ...events import Events, Flag
 
 LEAST = 16  # intervals
 REACH_NS = 1000
@@ -43,7 +43,8 @@ class PulseIntervals:
     def add(self, events: Events) -> None:
         if self._last is not None:
             events = np.concatenate([self._last, events])
-        self._last, good = events[-1:].copy(), events["flags"] == 0
+        self._last = events[-1:].copy()
+        good = (events["flags"] == 0) | (events["flags"] == Flag.UNCALIBRATED)  # a delay moves both alike
         ns, ps = (np.diff(events[name].astype(np.int64))[good[1:] & good[:-1]] for name in ("gps_ns", "ps"))
         intervals = np.clip(ns, -_LONGEST_NS, _LONGEST_NS) * 1000 + ps
         self._intervals += len(intervals)

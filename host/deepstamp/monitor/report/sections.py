@@ -5,10 +5,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from ..dating import Axis
 from ..observation import Source
 from .ageing import Ageing
 from .charts import TimeAxis, histogram_chart, time_chart
-from .history import Axis, History
+from .history import History
 from .markup import Html, table, tag
 from .pulses import LEAST, REACH_NS
 from .surveying import BoardSurvey

@@ -3,9 +3,8 @@
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-Floats = NDArray[np.float64]
+from ...stats.arrays import Floats, Integers, Mask
 
 MAX_BINS = 600
 _BATCH = 1 << 14
@@ -22,7 +21,7 @@ class Bins(NamedTuple):
     weight: Floats
 
 
-def _inliers(values: Floats, least: float) -> NDArray[np.bool_]:
+def _inliers(values: Floats, least: float) -> Mask:
     """Those near the median of their neighbours."""
     count = max(len(values) // _NEIGHBOURS, 1)
     whole = (count - 1) * _NEIGHBOURS
@@ -42,31 +41,43 @@ class Series:
     """
 
     def __init__(self, outliers: float | None = None) -> None:
-        self.width_s, self.rejected = 1, 0
+        self.width_s = 1
+        self.rejected = 0
         self._outliers = outliers
-        self._new: list[float] = []
+        self._new: list[Floats] = []  # rows of a second, a total and a weight
+        self._new_count = 0
         self._bins = np.empty((0, 6))  # start, weight, weighted time, total, low, high
 
-    def add(self, second: int, total: float, weight: float = 1.0) -> None:
-        """A sample's value is `total / weight`."""
-        self._new += (second, total, weight)
-        if len(self._new) >= 3 * _BATCH:
-            self._flush()
+    def add(self, second: Integers | int, total: Floats | float, weight: Floats | float = 1.0) -> None:
+        """Takes one sample, or arrays of them. A sample's value is `total / weight`."""
+        self._new.append(np.column_stack(np.broadcast_arrays(np.atleast_1d(second), total, weight)))
+        self._new_count += len(self._new[-1])
+        if self._new_count >= _BATCH:
+            self._flush(self._new_count // _BATCH * _BATCH)
 
     def bins(self) -> Bins:
-        self._flush()
+        """The bins of all samples so far."""
+        self._flush(self._new_count)
         _, weight, moment, total, low, high = self._bins.T
         return Bins(moment / weight, total / weight, low, high, weight)
 
-    def _flush(self) -> None:
-        if not self._new:
+    def _flush(self, count: int) -> None:
+        """Bins the first new samples, in batches that do not depend on how they were added."""
+        if not count:
             return
-        second, total, weight = np.array(self._new, np.float64).reshape(-1, 3).T
-        value, self._new = total / weight, []
+        new = np.concatenate(self._new, dtype=np.float64)
+        self._new = [new[count:]]
+        self._new_count -= count
+        for start in range(0, count, _BATCH):
+            self._bin(*new[start : min(start + _BATCH, count)].T)
+
+    def _bin(self, second: Floats, total: Floats, weight: Floats) -> None:
+        value = total / weight
         rows = np.column_stack([second, weight, second * weight, total, value, value])
         if self._outliers is not None:
             keep = _inliers(value, self._outliers)
-            rows, self.rejected = rows[keep], self.rejected + int((~keep).sum())
+            rows = rows[keep]
+            self.rejected += int((~keep).sum())
         rows = np.concatenate([self._bins, rows])
         rows = rows[np.argsort(rows[:, 0], kind="stable")]
         while len(starts := np.flatnonzero(np.diff(rows[:, 0] // self.width_s, prepend=-np.inf))) > MAX_BINS:

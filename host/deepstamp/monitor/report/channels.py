@@ -1,0 +1,78 @@
+"""Decodes a Slave's events for the report, while the diagnosis reads the same bytes."""
+
+from collections import Counter, defaultdict
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...decode.decoder import Decoder
+from ...decode.from_files import Stream
+from ...events import Events
+from ...raw.order import Part
+from ...site import SlaveSite
+from ...stats.arrays import Rows
+from .pulses import Histogram, PulseIntervals
+
+
+@dataclass
+class ChannelSurvey:
+    name: str = ""
+    events: int = 0
+    flagged: int = 0
+    histogram: Histogram | None = None
+
+
+class DecodingReader:
+    """A `PartReader` that decodes as well, and surveys the events of each channel."""
+
+    def __init__(self, decoder: Decoder) -> None:
+        self.decoder = decoder
+        self._stream = Stream(decoder)
+        self._reports: list[Rows] = []
+        self._events = Counter[int]()
+        self._flagged = Counter[int]()
+        self._pulses = defaultdict[int, PulseIntervals](PulseIntervals)
+        decoder.on_tables = lambda tables: self._reports.append(tables.reports)
+
+    @property
+    def offset(self) -> int:
+        return self.decoder.offset
+
+    @property
+    def events(self) -> int:
+        return self.decoder.totals.events
+
+    def read(self, part: Part, alone: bool) -> Iterator[Rows]:
+        return self._survey(self._stream.feed(part, alone))
+
+    def finish(self, notes: list[str]) -> Iterator[Rows]:
+        return self._survey(self._stream.finish(notes))
+
+    def channels(self, site: SlaveSite) -> dict[int, ChannelSurvey]:
+        """Each channel that had events, or that the site names."""
+        return {
+            number: ChannelSurvey(
+                name=site.channels[number].name if number in site.channels else "",
+                events=self._events[number],
+                flagged=self._flagged[number],
+                histogram=self._pulses[number].histogram() if number in self._pulses else None,
+            )
+            for number in sorted({*self._events, *site.channels})
+        }
+
+    def _survey(self, chunks: Iterator[Events]) -> Iterator[Rows]:
+        """Counts the events in `chunks`, and gives the reports that are read meanwhile."""
+        for events in chunks:
+            for number in np.unique(events["channel"]).tolist():
+                own = events[events["channel"] == number]
+                self._events[number] += len(own)
+                self._flagged[number] += int(np.count_nonzero(own["flags"]))
+                self._pulses[number].add(own)
+            yield from self._take_reports()
+        yield from self._take_reports()
+
+    def _take_reports(self) -> list[Rows]:
+        reports = self._reports
+        self._reports = []
+        return reports

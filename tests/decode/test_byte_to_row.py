@@ -80,7 +80,7 @@ def test_the_sum_and_the_row():
     assert total == pytest.approx(edge + slope + offset + fibre, abs=0.01)
 
     found = rows(cli("decode", SAMPLES / "slave0.raw", "--site", SAMPLES / "site.toml").stdout)[EVENT]
-    (printed,) = rows(stated(r"(channel,.*\n)") + stated(r"\n(8,1.*)"))
+    (printed,) = rows(stated(r"\n(channel,.*\n)") + stated(r"\n(8,1.*)"))
     assert int(found["gps_ns"]) % 10**9 + int(found["ps"]) / 1000 == pytest.approx(total, abs=0.1)
     assert int(printed.pop("ps")) == pytest.approx(int(found.pop("ps")), abs=100)
     sigma_ns = float(found.pop("sigma_ns"))

@@ -44,6 +44,10 @@ def test_losses_and_resets_in_ascii():
     assert spans(first + checked(seconds(range(20, 24)))) == [(0, 5), (6, 9), (20, 24)]
 
 
+def test_seconds_with_no_event_after_a_reset_are_not_counted_from_before_it():
+    assert spans(checked(seconds(range(5))) + checked(seconds(range(21, 32), every=10))) == [(0, 5), (21, 32)]
+
+
 def test_damage_and_both_ends_in_ascii():
     data = checked(seconds(range(12)))[34 * 4 : -34].replace(record(5, LABEL + 50, 125_000_000), b"")
     assert spans(data) == [(2, 5), (6, 11)]

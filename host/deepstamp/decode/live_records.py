@@ -90,8 +90,7 @@ class LiveRecords(Resumable):
             return
         held = self._held
         rows, self._held = held[:number], held[number:]
-        # A run of frames between two intervals has a number of its own.
-        followed = np.append(held["whole"][1:] & (np.diff(held["run"]) <= 1), False)[:number] & rows["whole"]
+        followed = np.append(held["whole"][1:] & (np.diff(held["run"]) == 0), False)[:number] & rows["whole"]
         confirmed = followed | rows["paper"]  # only the next interval's check covers a count
         counts = np.ascontiguousarray(rows["count"])
         on_mark = rows["ends_on_mark"] & rows["whole"]

@@ -1,6 +1,5 @@
 """When each byte of a stream reached the host, by the host's own clock."""
 
-import re
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
@@ -14,11 +13,10 @@ from ..files import CutArchiveError
 from ..formats.arrivals import path_for
 from ..state import Resumable
 from ..stats.arrays import Integers
+from ..stream.sniff import is_padded
 from .folder import read_arrivals
 from .read import read_range
 
-_PADDED_RECORD = re.compile(rb"#@[\dA] [-+\d]\d{6} \d{10} \d{10}[ \t\r\n]{2,}#@")
-_HEAD_BYTES = 4096
 _IS_WHITE = np.isin(np.arange(256), list(b" \t\r\n"))
 _KEPT_ROWS = 1 << 16  # over a minute of a busy port
 
@@ -67,7 +65,7 @@ def _chunks(raw: Path) -> Iterator[bytes]:
 def _is_padded(raw: Path) -> bool:
     """Whether more than one byte parts the file's first records."""
     with suppress(InputError):  # the Master's stream, or another kind of file
-        return bool(_PADDED_RECORD.search(next(_chunks(raw), b""), 0, _HEAD_BYTES))
+        return is_padded(next(_chunks(raw), b""))
     return False
 
 

@@ -15,16 +15,16 @@ from ..files import STDIO, CutArchiveError
 from ..formats import native, records
 from ..formats.link import State
 from ..formats.records import COUNT_MAX, SIZE
-from ..stream.frame_scan import LARGEST_FRAME, Frame, FrameScanner
+from ..stats.arrays import Mask
+from ..stream.frame_marks import PACKET_AT, read_packets
+from ..stream.frame_scan import LARGEST_FRAME, Frame, FrameScanner, frames_in
 from ..stream.labels import NEAR_WRAP, WRAP
-from ..stream.record_scan import RecordScanner
+from ..stream.record_scan import RecordScanner, numbers
+from ..stream.sniff import has_checked_record, has_frame
 from .folder import follows_gap, stamp_ms
 from .read import plain_size, read_range
 
 _WINDOW = 1 << 19  # at each side of a seam; more than an interval's records
-_EVENT = re.compile(rb"#@\d [-+\d]\d{6} (\d{10}) (\d{10})(?![^ \t\r\n])")
-_PACKET = re.compile(re.escape(native.SYNC + bytes([native.VERSION, native.Kind.PACKET])))
-_CHECKED = re.compile(rb"#@A \d{7} 3(?!0{9})\d{9} ")
 
 
 class Part(NamedTuple):
@@ -55,25 +55,32 @@ def plain_name(path: Path) -> str:
     return re.sub(r"\.(gz|zst)$", "", path.name)
 
 
-def packets(data: bytes) -> Iterator[tuple[Frame, int]]:
-    """The frames of link packets, each with its end."""
-    for match in _PACKET.finditer(data):
-        size = native.HEADER_BYTES + int.from_bytes(data[match.end() : match.end() + 2], "little") + 4
-        frame = FrameScanner().feed(data[match.start() : match.start() + min(size, LARGEST_FRAME)])[:1]
-        if frame and isinstance(frame[0], Frame) and frame[0].readable:
-            yield frame[0], match.start() + size
+def _landmarks(data: bytes, offset: int) -> list[Landmark]:
+    """The first and the last landmark of the records in `data`, and of its frames. It begins at `offset`."""
+    marks = []
+    lines, ends, *_ = RecordScanner().feed(data + b"\n")
+    labels, ticks = numbers(lines, records.COARSE), numbers(lines, records.COUNT)
+    is_event = lines[:, records.KIND.start] != ord(records.MONITOR)
+    for place in _outermost(is_event & (labels != 0) & (ticks < COUNT_MAX)):
+        text, end = (
+            lines[place, :-1].tobytes(),
+            int(ends[place]) - 1,
+        )  # without the line end, which may differ
+        marks.append(Landmark(int(labels[place]), int(ticks[place]), text, offset + end))
+
+    headers = frames_in(data)
+    headers = headers.part(headers.readable() & (headers.kind == native.Kind.PACKET))
+    packets = read_packets(headers.data, headers.start + PACKET_AT)
+    for place in _outermost(packets["state"] == State.MARK):
+        start, end = int(headers.start[place]), int(headers.end[place])
+        marks.append(Landmark(int(packets["coarse"][place]), 0, data[start:end], offset + end))
+    return marks
 
 
-def _landmarks(data: bytes, offset: int) -> Iterator[Iterator[Landmark]]:
-    """The landmarks of records, and those of frames. `offset` is where `data` begins in its file."""
-    timed = ((int(m[1]), int(m[2]), m) for m in _EVENT.finditer(data))
-    yield (Landmark(c, ticks, m[0], offset + m.end()) for c, ticks, m in timed if c and ticks < COUNT_MAX)
-    marks = ((frame.packet(), frame.size, end) for frame, end in packets(data))
-    yield (
-        Landmark(p["coarse"], 0, data[end - size : end], offset + end)
-        for p, size, end in marks
-        if p["state"] == State.MARK
-    )
+def _outermost(chosen: Mask) -> list[int]:
+    """The first and the last place that is chosen; none if none is."""
+    places = np.flatnonzero(chosen)
+    return [int(places[0]), int(places[-1])] if len(places) else []
 
 
 def _read(parts: Iterable[Part]) -> Iterator[bytes]:
@@ -109,7 +116,7 @@ class _File:
     @cached_property
     def first(self) -> Landmark | None:
         for window in _windows([Part(self.path)]):
-            if found := [mark for kind in _landmarks(*window) if (mark := next(kind, None))]:
+            if found := _landmarks(*window):
                 return min(found, key=lambda mark: mark.end)
         return None
 
@@ -120,7 +127,7 @@ class _File:
         while True:
             start = max(self.size - length, 0)
             windows = _windows([Part(self.path, start)], start)
-            marks = (mark for window in windows for kind in _landmarks(*window) for mark in kind)
+            marks = (mark for window in windows for mark in _landmarks(*window))
             if (mark := max(marks, key=lambda mark: mark.end, default=None)) or not start:
                 return mark or self.first
             length *= 16
@@ -223,7 +230,7 @@ class _Arrangement:
         while at >= 0 and not after.startswith(memoryview(before)[at:]):
             at = before.find(after[:SIZE], at + 1)
         shared = before[at:] if at >= 0 else b""
-        unique = _CHECKED.search(shared) or any(isinstance(p, Frame) for p in FrameScanner().feed(shared))
+        unique = has_checked_record(shared) or has_frame(shared)
         return len(shared) if unique and not self._continues(rest) else 0
 
 

@@ -11,6 +11,7 @@ from ..formats.layout import Layout
 from ..stats.arrays import Integers, Mask
 
 _KEPT_BYTES = 16 << 20
+_MANY = 128
 _WORD_BYTES = 8
 PADDING = bytes(2 * _WORD_BYTES)  # must follow the bytes that `Fields` reads, so that no word passes the end
 CRC_RESIDUE = 0x2144DF1C  # the CRC-32 of any bytes followed by their own
@@ -57,8 +58,18 @@ def windows(data: bytes, size: int) -> NDArray[np.uint8]:
 
 def crcs(data: bytes, starts: Integers, ends: Integers) -> Integers:
     """The CRC-32 of the bytes between each start and its end."""
-    spans = zip(starts.tolist(), ends.tolist(), strict=True)
-    return np.array([crc32(data[start:end]) for start, end in spans], np.int64)
+    sums = np.empty(len(starts), np.int64)
+    others = np.ones(len(starts), bool)
+    if len(starts) >= _MANY:  # spans of one size are cut out together, which takes half the time
+        sizes = ends - starts
+        for size in np.flatnonzero(np.bincount(sizes) >= _MANY).tolist():
+            places = np.flatnonzero(sizes == size)
+            spans = np.ndarray(len(data) - size + 1, f"V{size}", data, 0, (1,))[starts[places]]
+            sums[places] = np.fromiter(map(crc32, spans.tolist()), np.int64, len(places))
+            others[places] = False
+    bounds = zip(starts[others].tolist(), ends[others].tolist(), strict=True)
+    sums[others] = [crc32(data[start:end]) for start, end in bounds]
+    return sums
 
 
 @cache

@@ -4,17 +4,19 @@ import math
 
 import numpy as np
 
+from ..formats import native
 from ..formats.link import BAUD, COARSE_HZ, PACKET, State
 from ..formats.records import CORE_HZ, SAMPLES_PER_CYCLE
 from ..formats.timing import NOTICE_BITS, WINDOW_BITS
 from ..state import Resumable
 from ..stats.arrays import Integers, Rows, joined
-from .columns import Fields, highest
+from .columns import Fields, first_bit, highest
 from .labels import CYCLES_PER_COARSE, on_gps_time
 from .tables import CYCLE_PS, NO_PULSE, PULSE
 
 SAMPLE_PS = CYCLE_PS // SAMPLES_PER_CYCLE
 SAMPLE_SIGMA_PS = round(SAMPLE_PS / math.sqrt(12))
+PACKET_AT = native.HEADER_BYTES + first_bit(native.START, "packet") // 8  # bytes into its frame
 STATUS_CYCLES = CORE_HZ * 5 // 4  # statuses, which count refused packets, are never further apart
 _WINDOW_CYCLES = WINDOW_BITS * CORE_HZ // BAUD * 11 // 10  # how far a pulse may be from its expected time
 _LATEST_CYCLES = NOTICE_BITS * CORE_HZ // BAUD + 3 * _WINDOW_CYCLES  # and a packet that is not a mark

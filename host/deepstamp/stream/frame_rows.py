@@ -11,11 +11,11 @@ from ..formats.native import Kind
 from ..formats.records import CHANNELS, CORE_HZ, SAMPLES_PER_CYCLE
 from ..state import Resumable
 from ..stats.arrays import Integers, Mask, Rows
-from .columns import Fields, first_bit, previous, windows
+from .columns import Fields, previous, windows
 from .frame_coverage import Coverage, Sent
-from .frame_marks import SAMPLE_PS, SAMPLE_SIGMA_PS, MarkQueue, read_packets, show_packets
+from .frame_marks import PACKET_AT, SAMPLE_PS, SAMPLE_SIGMA_PS, MarkQueue, read_packets, show_packets
+from .frame_order import COUNTER, Ordered
 from .frame_scan import Headers
-from .frame_sequence import COUNTER, Ordered
 from .frame_status import StatusCounters, at_power_up, leaves_native
 from .output import Output
 from .tables import EDGE, NO_PULSE, REPORT, Position, Source
@@ -24,7 +24,6 @@ _PACKET_DELAY = CORE_HZ // 10  # cycles from a start edge until its frame has le
 _MOST_EVENTS = native.MAX_PAYLOAD_BYTES // native.WORD_BYTES  # in a frame
 _REMEMBERED_BOOTS = 1000
 _SAMPLE = Fields(native.START, "sample", at_byte=native.HEADER_BYTES)
-_PACKET_AT = native.HEADER_BYTES + first_bit(native.START, "packet") // 8
 
 
 class FrameRows(Resumable):
@@ -267,7 +266,7 @@ class FrameRows(Resumable):
 
         places = (~is_status).nonzero()[0]
         starts = headers.start[places]
-        packets = read_packets(headers.data, starts + _PACKET_AT)
+        packets = read_packets(headers.data, starts + PACKET_AT)
         show_packets(reports, places, packets)
         reports["fine_ps"][places] = _SAMPLE.matrix(headers.data, starts)[0] * SAMPLE_PS
         self._output.note_setups(packets["setup"][packets["state"] == State.MARK.value])

@@ -124,6 +124,14 @@ class FrameFinder(Resumable):
         return Found(data, starts, ends, used, self.offset - size)
 
 
+def frames_in(data: bytes) -> Headers:
+    """The headers of all whole frames in `data`."""
+    padded = data + PADDING
+    starts, ends = _candidates(padded, len(data))
+    whole = ends <= len(data)
+    return Headers.read(padded, *_sound(padded, starts[whole], ends[whole]))
+
+
 def _candidates(data: bytes, size: int) -> tuple[Integers, Integers]:
     """The starts and ends of what may be frames, by its first bytes. One that is cut ends after `size`."""
     starts = (np.frombuffer(data, np.uint8, size) == native.SYNC[0]).nonzero()[0]

@@ -9,8 +9,8 @@ from ..state import Resumable
 from ..stats.arrays import Integers, Mask, Rows
 from .columns import Fields, first_bit, previous, windows
 from .frame_marks import STATUS_CYCLES
+from .frame_order import COUNTER
 from .frame_scan import Headers
-from .frame_sequence import COUNTER
 from .totals import Totals
 
 _NATIVE = FORMATS.index(Format.NATIVE)

@@ -7,7 +7,7 @@ from ..state import Resumable
 from ..stats.arrays import Integers, Rows
 from .columns import CRC_RESIDUE, PADDING, Fields, crcs, first_bit, previous, windows
 from .frame_marks import read_packets, show_packets
-from .frame_sequence import COUNTER
+from .frame_order import COUNTER
 from .tables import MASTER_REPORT
 
 _SIZE = status.FRAME.frame_bytes

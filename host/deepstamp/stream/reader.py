@@ -10,9 +10,9 @@ from ..formats import native
 from ..formats.records import Format
 from ..state import Resumable
 from .columns import keep_freed_memory, previous
+from .frame_order import FrameOrder, Patience
 from .frame_rows import FrameRows
 from .frame_scan import Found, FrameFinder, Headers
-from .frame_sequence import FrameSequence, Patience
 from .output import Output
 from .record_rows import RecordRows
 from .record_scan import Records, RecordScanner
@@ -35,7 +35,7 @@ class Reader(Resumable):
     """
 
     STATE = (
-        "_output", "_finder", "_sequence", "_frames", "_scanner", "_records",
+        "_output", "_finder", "_order", "_frames", "_scanner", "_records",
         "_in_records", "_in_frames", "_scanning", "_restarts", "_stray_counted", "_stray_first",
     )  # fmt: skip
 
@@ -44,7 +44,7 @@ class Reader(Resumable):
         self._patience = patience
         self._output = Output()
         self._finder = FrameFinder()
-        self._sequence = FrameSequence(self.totals, patience)
+        self._order = FrameOrder(self.totals, patience)
         self._frames = FrameRows(self._output, patient=patience is Patience.FILE)
         self._scanner = RecordScanner()
         self._records = RecordRows(self._output, wrapped)
@@ -90,7 +90,7 @@ class Reader(Resumable):
     @property
     def holding(self) -> bool:
         """Whether `flush` could give more rows."""
-        return bool(self.held_events or self._finder.held or self._sequence.held or self._frames.held)
+        return bool(self.held_events or self._finder.held or self._order.held or self._frames.held)
 
     def feed(self, data: bytes) -> Tables:
         """The rows that these bytes complete."""
@@ -121,7 +121,7 @@ class Reader(Resumable):
         """Stops waiting, when a port has gone silent, and returns the rows held. A run of frames goes on."""
         self._take(self._finder.finish())
         self._records.flush()
-        self._frames.add(self._sequence.flush())
+        self._frames.add(self._order.flush())
         if self._in_frames and self._output.in_run:
             self._frames.flush()
         return self._tables()
@@ -151,7 +151,7 @@ class Reader(Resumable):
                 if not readable[first]:
                     self.totals.damaged_frames += 1
                 elif apart[first]:
-                    in_sequence = self._sequence.held > 0 or (self._in_frames and self._output.in_run)
+                    in_sequence = self._order.held > 0 or (self._in_frames and self._output.in_run)
                     self._frames.add_reply(part, found.offset + given, in_sequence)
                 else:
                     self._take_frames(part, found.offset)
@@ -182,7 +182,7 @@ class Reader(Resumable):
             self._in_frames = True
             self._restarts = self.totals.restarts
         self._note_stray(self._scanner.stray_bytes, self._scanner.stray_bytes)
-        self._frames.add(self._sequence.add(headers, offset, self._scanner.stray_bytes))
+        self._frames.add(self._order.add(headers, offset, self._scanner.stray_bytes))
 
     def _take_text(self, found: Found, start: int, stop: int) -> None:
         if stop > start:
@@ -223,7 +223,7 @@ class Reader(Resumable):
 
     def _end_frames(self) -> None:
         if self._in_frames:
-            self._frames.add(self._sequence.flush())
+            self._frames.add(self._order.flush())
             self._frames.end_run()
 
 

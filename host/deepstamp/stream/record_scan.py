@@ -12,7 +12,6 @@ from ..stats.arrays import Integers, Mask
 from .columns import windows
 
 Lines = NDArray[np.uint8]  # one record a row, each ending in a line feed however it ended in the stream
-Rows = Lines
 
 _TEMPLATE = np.frombuffer(records.TEMPLATE, np.uint8)
 _RANGE = np.where(_TEMPLATE == ord("0"), 9, 0).astype(np.uint8)  # how far above the template a byte may be
@@ -25,10 +24,13 @@ def _one_of(characters: bytes) -> NDArray[np.bool_]:
     return np.isin(np.arange(256), list(characters))
 
 
-_KINDS, _SIGNS, _ENDS = _one_of(b"0123456789" + records.MONITOR), _one_of(b"0123456789+-"), _one_of(_BLANKS)
+_KINDS = _one_of(b"0123456789" + records.MONITOR)
+_SIGNS = _one_of(b"0123456789+-")
+_ENDS = _one_of(_BLANKS)
 _NOT_BANNER = _one_of(bytes([0, ord("@"), *range(128, 256)]))
 _TILE = 4096  # records checked at once, so that they stay in the processor's cache
-_TEMPLATES, _RANGES = np.tile(_TEMPLATE, _TILE), np.tile(np.append(_RANGE[:-1], np.uint8(0)), _TILE)
+_TEMPLATES = np.tile(_TEMPLATE, _TILE)
+_RANGES = np.tile(np.append(_RANGE[:-1], np.uint8(0)), _TILE)
 
 
 class Records(NamedTuple):
@@ -124,71 +126,17 @@ class RecordScanner(Resumable):
         return Records(lines, starts + (self._offset - len(data) + SIZE), stray_before, after_remains[:-1])
 
 
-class Scanner:
-    """`stray_bytes` counts what is neither in a record nor white space, and `nul_bytes` the NULs in that.
-
-    `after_remains` has the last rows given that follow what may be left of a record, unlike a banner.
-    """
-
-    def __init__(self) -> None:
-        self.records = self.stray_bytes = self.nul_bytes = 0
-        self.after_remains: list[int] = []
-        self._remains = False  # since the last record
-        self._rest = b""
-
-    def feed(self, data: bytes) -> Rows:
-        """One record a row, each ending in a line feed however it ended in `data`."""
-        data, self.after_remains = self._rest + data, []
-        if len(data) < SIZE:
-            self._rest = data
-            return np.empty((0, SIZE), np.uint8)
-        if not self._remains and (rows := _aligned(data)) is not None:
-            self.records += len(rows)
-            self._rest = data[rows.size :]
-            return rows
-        places_ = windows(data, SIZE)
-        starts = np.flatnonzero(places_[:, 0] == _TEMPLATE[0])
-        rows = places_[starts]
-        good = ((rows - _TEMPLATE) <= _RANGE).all(axis=1)
-        good &= _KINDS[rows[:, records.KIND.start]] & _SIGNS[rows[:, records.BIAS.start]] & _ENDS[rows[:, -1]]
-        if not good.all():
-            rows, starts = rows[good], starts[good]
-        rows[:, -1] = _TEMPLATE[-1]
-
-        used = max(len(places_), starts[-1] + SIZE if len(starts) else 0)
-        stray = used != rows.size and len(data[:used].translate(None, _BLANKS)) - _INK * len(rows)
-        places = _remains(data, used, starts) if stray else []
-        places += [0] * self._remains
-        self.after_remains = sorted({place for place in places if place < len(rows)})
-        self._remains = len(rows) in places
-        self.stray_bytes += int(stray)
-        self.nul_bytes += data.count(0, 0, used) if stray else 0
-        self.records += len(rows)
-        self._rest = data[used:]
-        return rows
-
-    def finish(self) -> Rows:
-        """The last record, if all that it lacks is its line feed."""
-        return self.feed(b"\n" * SIZE)
-
-    def drop(self) -> None:
-        """What is held will never be completed."""
-        self.stray_bytes += len(self._rest.translate(None, _BLANKS))
-        self.nul_bytes += self._rest.count(0)
-        self._rest, self._remains = b"", False
-
-
-def _aligned(data: bytes) -> Rows | None:
-    """The rows, if the bytes are records from the first on, just as the Slave sent them."""
-    rows = np.frombuffer(data, np.uint8, len(data) // SIZE * SIZE).reshape(-1, SIZE)
-    for start in range(0, len(rows), _TILE):
-        flat = rows[start : start + _TILE].ravel()
+def _aligned(data: bytes) -> Lines | None:
+    """The lines, if the bytes are records from the first on, just as the Slave sent them."""
+    lines = np.frombuffer(data, np.uint8, len(data) // SIZE * SIZE).reshape(-1, SIZE)
+    for start in range(0, len(lines), _TILE):
+        flat = lines[start : start + _TILE].ravel()
         if (flat - _TEMPLATES[: len(flat)] > _RANGES[: len(flat)]).any():
             return None
-    kinds, signs = (rows[:, column.start].copy() for column in (records.KIND, records.BIAS))
+    kinds, signs = (lines[:, column.start].copy() for column in (records.KIND, records.BIAS))
     good = _KINDS[kinds[kinds - ord("0") > 9]].all()
     good &= ((signs - ord("0") <= 9) | (signs == ord("-")) | (signs == ord("+"))).all()
-    return rows if good else None
+    return lines if good else None
 
 
 def _remains(data: bytes, used: int, starts: NDArray[np.intp]) -> list[int]:
@@ -201,28 +149,29 @@ def _remains(data: bytes, used: int, starts: NDArray[np.intp]) -> list[int]:
     return list(np.unique(before[~inside]).tolist())
 
 
-def _words(rows: Rows, kind: str, start: int) -> NDArray[np.unsignedinteger]:
-    """A copy, since arithmetic on the unaligned view is slower than both."""
-    return np.ndarray(len(rows), kind, np.ascontiguousarray(rows).data, start, (SIZE,)).copy()
+def _words(lines: Lines, kind: str, start: int) -> NDArray[np.unsignedinteger]:
+    """The word at byte `start` of each line: a copy, since arithmetic on an unaligned view is slow."""
+    return np.ndarray(len(lines), kind, np.ascontiguousarray(lines).data, start, (SIZE,)).copy()
 
 
-def changes(rows: Rows, start: int, stop: int) -> NDArray[np.bool_]:
-    """The rows whose bytes from `start` to `stop`, at least eight, are not those of the row before."""
-    changed = np.zeros(len(rows), bool)
+def changes(lines: Lines, start: int, stop: int) -> Mask:
+    """The lines whose bytes from `start` to `stop`, at least eight, are not those of the line before."""
+    changed = np.zeros(len(lines), bool)
     changed[0] = True
     for at in (*range(start, stop - 8, 8), stop - 8):
-        words = _words(rows, "<u8", at)
+        words = _words(lines, "<u8", at)
         changed[1:] |= words[1:] != words[:-1]
     return changed
 
 
-def numbers(rows: Rows, column: Column) -> NDArray[np.int64]:
-    """A field of each row, of up to 10 digits. One of under 8 may begin with a sign."""
-    if not len(rows):
+def numbers(lines: Lines, column: Column) -> Integers:
+    """A field of each line, of up to 10 digits. One of under 8 may begin with a sign."""
+    if not len(lines):
         return np.empty(0, np.int64)
     # Eight digits are read as one word, and neighbours are combined in pairs, fours and then all.
-    first, unused = rows[:, column.start], 8 * max(8 - column.width, 0)
-    values = _words(rows, "<u8", column.stop - 8)
+    first = lines[:, column.start]
+    unused = 8 * max(8 - column.width, 0)  # bits of the word
+    values = _words(lines, "<u8", column.stop - 8)
     values &= np.uint64(0x0F0F0F0F0F0F0F0F >> unused << unused)
     signed = np.flatnonzero(first < ord("0")) if unused else ()
     if len(signed):
@@ -234,9 +183,8 @@ def numbers(rows: Rows, column: Column) -> NDArray[np.int64]:
             values &= np.uint64(mask)
     result = values.view(np.int64)
     if column.width > 8:
-        pair = (_words(rows, "<u2", column.stop - 10) & np.uint16(0x0F0F)) * np.uint16(
-            (10 << 8) + 1
-        ) >> np.uint16(8)
+        pair = _words(lines, "<u2", column.stop - 10) & np.uint16(0x0F0F)
+        pair = pair * np.uint16((10 << 8) + 1) >> np.uint16(8)
         result += pair.astype(np.int64) * 10**8
     if len(signed):
         result[signed] *= np.where(first[signed] == ord("-"), -1, 1)

@@ -2,10 +2,12 @@
 
 import re
 
-from ..formats.records import SIZE, TEMPLATE
+import numpy as np
+
+from ..formats.records import CHECK, KIND, MONITOR, SIZE, STATUS, STATUS_BASE, TEMPLATE
 from .frame_scan import LARGEST_FRAME, FrameFinder
 from .master import MasterReader
-from .record_scan import RecordScanner
+from .record_scan import RecordScanner, numbers
 
 _STEP = 16 * LARGEST_FRAME  # bytes looked at together, so that an early find costs little
 _HEAD_BYTES = 4096
@@ -35,6 +37,19 @@ def is_slaves(data: bytes, ended: bool = True) -> bool:
 def is_masters(head: bytes) -> bool:
     """Whether a stream that begins so is the Master's status."""
     return len(MasterReader().feed(head[:_HEAD_BYTES])) > 0
+
+
+def has_checked_record(data: bytes) -> bool:
+    """Whether `data` has a monitoring record of format `ascii`, whose check ties it to one place."""
+    lines = RecordScanner().feed(data + b"\n").lines
+    monitors = lines[lines[:, KIND.start] == ord(MONITOR)]
+    return bool(((numbers(monitors, STATUS) != STATUS_BASE) | (numbers(monitors, CHECK) != 0)).any())
+
+
+def is_padded(head: bytes) -> bool:
+    """Whether more than one white byte parts some of the first records of a file, as CRLF does."""
+    found = RecordScanner().feed(head[:_HEAD_BYTES])
+    return bool(((np.diff(found.ends) > SIZE) & (np.diff(found.stray_bytes) == 0)).any())
 
 
 def lacks_line_end(before: bytes, after: bytes) -> bool:

@@ -390,8 +390,8 @@ def test_a_facility_that_is_never_healthy_is_an_alarm_once(tmp_path, monkeypatch
 
 
 def test_it_reads_a_port_itself_and_opens_it_again(run, monkeypatch):
-    for name in ("runner._POLL_S", "port_feed._REOPEN_S"):
-        monkeypatch.setattr(f"deepstamp.monitor.live.{name}", 0.02)
+    for name in ("monitor.live.runner._POLL_S", "readout.listener.RECONNECT_S"):
+        monkeypatch.setattr(f"deepstamp.{name}", 0.02)
     data, seen = b"".join(data for _, data in list(bursts(run.folder, "slave0"))[:40]), []
     with socket.create_server(("127.0.0.1", 0)) as board:
         board.settimeout(60)

@@ -19,6 +19,7 @@ from ..formats.udp import is_udp
 from ..raw import folder as recording
 from ..raw.folder import MASTER, Cause, Gap
 from ..time.scales import NS
+from .listener import Listener
 from .plan import Board, device
 from .ports import Disconnected, Source, open_source
 from .resend import SILENCE_S, Keeper
@@ -27,7 +28,6 @@ from .watch import Watcher
 
 ROTATE_S = 3600
 LOW_SPACE_BYTES = 1 << 30
-_RECONNECT_S = 0.2
 _DRAIN_S = 0.25  # how long a port that is still sending is read after a stop
 _POLL_S = 0.05
 _SPACE_S = 10.0
@@ -47,44 +47,37 @@ class Recorded:
     dropped_bytes: int
 
 
-class _Listener:
+class _PortRecorder(Listener):
     """One port: its bytes go to the spool before anything looks at them."""
 
     def __init__(self, board: Board, port: str, spool: Spool, keeper: Keeper | None, log: "_Log") -> None:
+        super().__init__(port, board.baud)
         self.board = board
-        self.port = port
         self.spool = spool
         self._keeper = keeper
         self._log = log
+        self._refusal = ""  # why the port last failed to open, which is said only once
         self._is_stream = port == board.port
         self._watcher = Watcher(board, keeper, is_stream=self._is_stream, say=log.say, warn=log.warn)
 
     def run(self, source: Source | None, stopping: threading.Event) -> None:
         try:
-            while source := source or self._reopen(stopping):
-                with closing(source):
-                    try:
-                        self._read(source, stopping)
-                        return
-                    except Disconnected as error:
-                        self.spool.interrupt(Gap(Cause.DISCONNECTED, time.time_ns()))
-                        self._log.warn(f"{error}; there is a gap from now until it returns")
-                source = None
+            super().run(source, stopping)
         finally:
             self.spool.end()
 
-    def _reopen(self, stopping: threading.Event) -> Source | None:
-        began, said = time.monotonic(), ""
-        while not stopping.wait(_RECONNECT_S):
-            try:
-                source = open_source(self.port, self.board.baud)
-            except Exception as error:  # a device that is half there raises all kinds, termios.error too
-                if str(error) != said and not _is_absent(self.port):
-                    self._log.warn(f"{(said := str(error))}; still trying")
-            else:
-                self._log.say(f"{self.port} is connected, after a gap of {time.monotonic() - began:.1f} s")
-                return source
-        return None
+    def _lost(self, error: Disconnected) -> None:
+        self.spool.interrupt(Gap(Cause.DISCONNECTED, time.time_ns()))
+        self._log.warn(f"{error}; there is a gap from now until it returns")
+
+    def _refused(self, error: Exception) -> None:
+        if str(error) != self._refusal and not _is_absent(self.port):
+            self._refusal = str(error)
+            self._log.warn(f"{error}; still trying")
+
+    def _returned(self, gap_s: float) -> None:
+        self._refusal = ""
+        self._log.say(f"{self.port} is connected, after a gap of {gap_s:.1f} s")
 
     def _read(self, source: Source, stopping: threading.Event) -> None:
         heard = time.monotonic()
@@ -180,7 +173,7 @@ def _folder(out: Path) -> Iterator[None]:
         yield
 
 
-def _listeners(board: Board, out: Path, rotate_ns: int, log: _Log) -> Iterator[_Listener]:
+def _listeners(board: Board, out: Path, rotate_ns: int, log: _Log) -> Iterator[_PortRecorder]:
     keeper = Keeper(board.settings, log.say, log.warn) if board.settings else None
     if keeper and is_udp(board.port) and not board.control_port:
         log.warn("the site's settings cannot be sent over UDP; give this Slave a control_port")
@@ -190,7 +183,7 @@ def _listeners(board: Board, out: Path, rotate_ns: int, log: _Log) -> Iterator[_
             spool = Spool(out / board.name, suffix, port, board.baud, rotate_ns, log.warn)
         except OSError as error:
             raise InputError(f"{out / board.name}: cannot use it as a folder: {error.strerror}") from None
-        yield _Listener(board, port, spool, keeper, log)
+        yield _PortRecorder(board, port, spool, keeper, log)
 
 
 def _attend(out: Path, messages: "queue.SimpleQueue[str]", done: Callable[[], bool], notify: Notify) -> None:

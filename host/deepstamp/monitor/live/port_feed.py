@@ -5,60 +5,66 @@ import time
 from collections.abc import Sequence
 
 from ...errors import InputError
+from ...readout.listener import Listener
 from ...readout.plan import Board, device
 from ...readout.ports import Disconnected, Source, open_source
 from .feed import Arrival, Batch
 
 _LAG_NS = 250_000_000
-_REOPEN_S = 0.5
 _MAX_HELD_BYTES = 32 << 20
 _ARRIVAL_BYTES = 200  # what one costs beside its data
 
 
-class _Reader(threading.Thread):
+class _PortReader(Listener):
+    """Holds what one port sends until it is taken. `problem` says why the port is not open, or is empty."""
+
     def __init__(self, board: Board, stopping: threading.Event) -> None:
-        super().__init__(daemon=True)
-        self.board, self.problem, self._stopping = board, "", stopping
+        super().__init__(board.port, board.baud)
+        self.board = board
+        self.problem = ""
         self._lock = threading.Lock()
         self._held: list[Arrival] = []
-        self._size, self._gap = 0, True
-        self._source = self._open()
+        self._size = 0
+        self._gap = True
+        source = None
+        try:
+            source = open_source(board.port, board.baud)
+        except InputError as error:
+            self._refused(error)
+        self.thread = threading.Thread(target=self.run, args=(source, stopping), daemon=True)
 
     def take(self) -> list[Arrival]:
+        """What has arrived since the last call."""
         with self._lock:
-            held, self._held, self._size = self._held, [], 0
+            held = self._held
+            self._held = []
+            self._size = 0
         return held
 
-    def run(self) -> None:
-        while not self._stopping.is_set():
-            if self._source is None:
-                self._stopping.wait(_REOPEN_S)
-                self._source = self._open()
-                continue
-            try:
-                if data := self._source.read():
-                    self._keep(data)
-            except Disconnected as error:
-                self._source.close()
-                self._source, self._gap, self.problem = None, True, str(error)
-        if self._source:
-            self._source.close()
+    def _read(self, source: Source, stopping: threading.Event) -> None:
+        while not stopping.is_set():
+            if data := source.read():
+                self._keep(data)
 
-    def _open(self) -> Source | None:
-        try:
-            source = open_source(self.board.port, self.board.baud)
-        except InputError as error:
-            self.problem = str(error)
-            return None
+    def _lost(self, error: Disconnected) -> None:
+        self._gap = True
+        self.problem = str(error)
+
+    def _refused(self, error: Exception) -> None:
+        self.problem = str(error)
+
+    def _returned(self, gap_s: float) -> None:
         self.problem = ""
-        return source
 
     def _keep(self, data: bytes) -> None:
         with self._lock:
             if self._size > _MAX_HELD_BYTES:
-                self._held, self._size, self._gap = [], 0, True
-            self._held.append(Arrival(self.board.name, data, time.time_ns(), self._gap))
-            self._size, self._gap = self._size + len(data) + _ARRIVAL_BYTES, False
+                self._held = []
+                self._size = 0
+                self._gap = True
+            self._held.append(Arrival(self.board.name, data, time.time_ns(), after_gap=self._gap))
+            self._size += len(data) + _ARRIVAL_BYTES
+            self._gap = False
 
 
 class PortFeed:
@@ -69,11 +75,11 @@ class PortFeed:
             if twice := next((key for key in keys if keys.count(key) > 1), None):
                 raise InputError(f"{twice} is given twice; give each board one name and one port")
         self._stopping = threading.Event()
-        self._readers = [_Reader(board, self._stopping) for board in boards]
+        self._readers = [_PortReader(board, self._stopping) for board in boards]
         if all(reader.problem for reader in self._readers):
             raise InputError(f"{self._readers[0].problem}; or give the folder that `record` writes")
         for reader in self._readers:
-            reader.start()
+            reader.thread.start()
 
     def poll(self, now_ns: int) -> Batch:
         taken = (each for reader in self._readers for each in reader.take())
@@ -87,4 +93,4 @@ class PortFeed:
         self._stopping.set()
         deadline = time.monotonic() + 1
         for reader in self._readers:
-            reader.join(max(deadline - time.monotonic(), 0))
+            reader.thread.join(max(deadline - time.monotonic(), 0))

@@ -112,7 +112,9 @@ def test_a_step_in_a_series_is_flagged_not_smoothed(tmp_path):
 def test_decode_flags_what_a_published_offset_does_not_cover(tmp_path):
     """Figure 5's events are at 12:38:21.05, 21.2 and twice after 21.5 on MJD 57728."""
     (tmp_path / "t.csv").write_text("utc,offset_us\n2016-12-06,0.003\n2016-12-06T12:38:21.5Z,0.003\n")
-    site = load(tmp_path, 'utc = {name = "UTC(IT)", offset = {series = "t.csv"}}')
+    site = load(
+        tmp_path, 'utc = {name = "UTC(IT)", offset = {series = "t.csv"}}\nslaves.a.fiber_delay = "0 ns"'
+    )
     events, summary = decode(FIGURE_5, site=site)
     assert (added_ns(site), words(events)) == ([3] * 4, ["", "", "uncalibrated", "uncalibrated"])
     assert summary["delays"]["utc.offset"][0]["time_scale"] == "UTC(IT)"

@@ -55,7 +55,8 @@ def test_a_new_calibration_moves_no_old_event(tmp_path):
 
 
 def test_events_before_the_first_calibration_are_flagged(tmp_path):
-    site = load(tmp_path, 'slaves.a.channels.2.delay = [{from = 2016-12-06T12:38:21.5Z, value = "1 ns"}]')
+    dated = '[{from = 2016-12-06T12:38:21.5Z, value = "1 ns"}]'
+    site = load(tmp_path, f'[slaves.a]\nfiber_delay = "0 ns"\nchannels.2.delay = {dated}')
     assert words(decode(FIGURE_5, site=site)[0]) == ["uncalibrated", "", "", ""]
 
 
@@ -160,7 +161,7 @@ def test_init_refuses_an_unknown_clock_and_a_bare_site_means_an_ocxo(tmp_path):
 
 
 def test_init_invents_no_fibre_delay(tmp_path):
-    site = load(tmp_path, cli("init", "-o", "-").stdout)
+    site = load(tmp_path, cli("init", "-o", "-", "--clock", "10MHz").stdout)  # an OCXO, as with no site
     assert added_ns(site) == [0] * 4
     assert "early by that delay" in cli("decode", RAW, "--site", site.path).stderr
 

@@ -10,14 +10,14 @@ from ..site import Site
 from ..stats.arrays import Rows
 from ..stream.columns import previous
 from .observation import Source, as_objects, counted_periods
-from .status import FALSE_TIME, Status, status_of, wrong_board
+from .status import FALSE_TIME, Status, status_of
 
 
 class MarkSurvey:
     """Collects the kinds of mark that each stream shows, and the boards that it came from."""
 
     def __init__(self, site: Site | None) -> None:
-        self._site = site
+        self._site = site or Site()
         self._shown = defaultdict[str, set[Status]](set)
         self._boards = defaultdict[str, set[int]](set)
 
@@ -44,7 +44,7 @@ class MarkSurvey:
         """Each reason for which events lack a true time although no fault may be found."""
         for unit, boards in self._boards.items():
             for board in sorted(boards):
-                if text := wrong_board(self._site, unit, board):
+                if text := self._site.wrong_board(unit, board):
                     yield f"{unit}: {text}"
         for status, text in FALSE_TIME.items():
             if units := [unit for unit, shown in self._shown.items() if status in shown]:

@@ -11,14 +11,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..formats.link import COARSE_HZ, Setup, State
+from ..formats.link import Setup, State
 from ..formats.records import CHANNELS, CORE_HZ
 from ..formats.status import COUNTERS
 from ..stats.arrays import Floats, Rows
 from ..stream import tables
+from ..stream.labels import CYCLES_PER_COARSE
 
 NOT_SHOWN = -1  # in a column, where an `Observation` has None
-PERIOD_CYCLES = CORE_HZ // COARSE_HZ  # in one unit of Coarse Time
 _LONGEST_COUNT = 10 * CORE_HZ
 _FASTEST_DRIFT = 100e-6
 _STATES = (None, *State)
@@ -192,7 +192,7 @@ def counted_periods(cycles: Floats | float) -> tuple[Floats, Floats]:
     A count is compared with the nearest whole number of periods. Where it is over 100 ppm from that, or
     longer than 10 s, it is of no use, and both are 0.
     """
-    expected = np.rint(np.divide(cycles, PERIOD_CYCLES)) * PERIOD_CYCLES
+    expected = np.rint(np.divide(cycles, CYCLES_PER_COARSE)) * CYCLES_PER_COARSE
     excess = cycles - expected
     usable = (np.abs(excess) <= _FASTEST_DRIFT * expected) & (expected <= _LONGEST_COUNT)
     return np.where(usable, expected / CORE_HZ, 0), np.where(usable, excess / CORE_HZ, 0)

@@ -4,7 +4,6 @@ from enum import StrEnum
 
 from ..decode.summary import BEFORE_BUILD
 from ..formats.link import Scale, Setup, State
-from ..site import Site
 from .observation import Observation, Source, counted_periods
 
 
@@ -63,24 +62,6 @@ def status_of(seen: Observation, state: State) -> Status:
         return Status.LOCKING  # its set-up and scale are those of a mark that never was, or is long past
     scale = _SCALES.get(seen.scale, Status.OTHER_SCALE)
     return Status.PULSE_UNKNOWN if scale == Status.LOCKED and seen.setup == Setup.UNKNOWN else scale
-
-
-def wrong_board(site: Site | None, unit: str, board: int | None) -> str:
-    """What to tell the user if the site says that frames from `board` are not this unit's; else nothing."""
-    if site is None or board is None:
-        return ""
-    expected = site.slaves[unit].board_id if unit in site.slaves else None
-    owner = site.owner_of_board(board)
-    if owner is not None and owner != unit and unit in site.slaves:
-        whose = f"which is {owner}'s"
-    elif expected is not None and expected != board:
-        whose = f"but the site says board_id = {expected}"
-    else:
-        return ""
-    return (
-        f"this stream is from board {board}, {whose}, so its events would get the wrong delays; "
-        "check the ports and each board_id in site.toml"
-    )
 
 
 def paper_refuses(mark: Observation) -> bool:

@@ -8,9 +8,9 @@ from ..formats.records import CORE_HZ, COUNT_MAX, SAMPLES_PER_CYCLE
 from ..raw.host_clock import HostClock
 from ..stats.arrays import Integers, Mask, Rows
 from ..stream.columns import latest, previous
-from ..stream.labels import WRAP, on_gps_time
+from ..stream.labels import CYCLES_PER_COARSE, WRAP, on_gps_time
 from ..stream.tables import MASTER_REPORT, Integrity
-from .observation import NOT_SHOWN, OBSERVATION, PERIOD_CYCLES, Source, counter
+from .observation import NOT_SHOWN, OBSERVATION, Source, counter
 
 _TICK_PS = 10**12 // (CORE_HZ * SAMPLES_PER_CYCLE)
 _NO_LINK_TICKS = 3 * CORE_HZ * SAMPLES_PER_CYCLE // 2  # as long as `ascii` waits before it says so
@@ -113,7 +113,7 @@ class Translator:
         rows["bias_coarse"][~counted] = 0
         # A report has the label of the mark that began its interval, and an observation is of its end.
         labelled = counted & on_mark & (reports["label"] != 0)
-        rows["coarse"] = np.where(labelled, reports["label"] + _whole_periods(count), 0)
+        rows["coarse"] = np.where(labelled, reports["label"] + _nearest_coarse(count), 0)
 
         open_counts = np.where(on_mark | failed, 0, count)
         steps = count - previous(open_counts, self._open_count)
@@ -170,7 +170,7 @@ class _LabelCount:
         runs = rows["run"][marks]
         elapsed = rows["elapsed"][marks]
         counts = np.diff(elapsed, prepend=self._elapsed)
-        places = self._place + np.cumsum(_whole_periods(counts))
+        places = self._place + np.cumsum(_nearest_coarse(counts))
         breaks = self._breaks + np.cumsum((runs != previous(runs, self._run)) | (counts > _LONGEST_COUNT))
         self._run = int(runs[-1])
         self._elapsed = int(elapsed[-1])
@@ -202,7 +202,7 @@ def gps_labels(rows: Rows) -> Integers:
     if not (rows["scale"] == Scale.UTC).any():
         return rows["coarse"]
     cycles = np.where(rows["source"] == Source.ASCII, np.nan_to_num(rows["cycles"]), 0)
-    counted = _whole_periods(cycles.astype(np.int64))
+    counted = _nearest_coarse(cycles.astype(np.int64))
     return on_gps_time(rows["coarse"] - counted, rows["scale"]) + counted
 
 
@@ -212,12 +212,12 @@ def _master_steps(rows: Rows, reports: Rows) -> tuple[Integers, Mask]:
     It sends a frame for each period, but pulses that are missed or stray can make a period short.
     """
     rows["source"] = Source.MASTER
-    steps = (reports["missing_frames"] + 1) * reports["period"].astype(np.int64) * PERIOD_CYCLES
+    steps = (reports["missing_frames"] + 1) * reports["period"].astype(np.int64) * CYCLES_PER_COARSE
     return steps, (counter(rows, "missed_pulses") == 0) & (counter(rows, "stray_pulses") == 0)
 
 
-def _whole_periods(cycles: Integers) -> Integers:
-    return (cycles + PERIOD_CYCLES // 2) // PERIOD_CYCLES
+def _nearest_coarse(cycles: Integers) -> Integers:
+    return (cycles + CYCLES_PER_COARSE // 2) // CYCLES_PER_COARSE
 
 
 def _without_wrap(offset_s: int) -> int:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from ...formats.link import State
 from ...site import Site
 from ..observation import UNMEASURED, Observation, Source, counted_periods
-from ..status import FALSE_TIME, Status, status_of, wrong_board
+from ..status import FALSE_TIME, Status, status_of
 
 SILENCE_NS = 5 * 10**9
 _BIAS_NS = 60 * 10**9  # records show it only with an event
@@ -34,7 +34,7 @@ class BoardView:
 class BoardHealth:
     def __init__(self, unit: str, now_ns: int, site: Site | None) -> None:
         self._unit = unit
-        self._site = site
+        self._site = site or Site()
         self._since_ns = now_ns
         self._totals = Counter[str]()
         self._receiver = Counter[str]()
@@ -87,7 +87,7 @@ class BoardHealth:
             true_s, excess_s = counted_periods(seen.cycles)
             if true_s:
                 self._counts.append((float(true_s), float(excess_s)))
-        self._wrong_board = wrong_board(self._site, self._unit, seen.board)
+        self._wrong_board = "" if seen.board is None else self._site.wrong_board(self._unit, seen.board)
 
     def view(self, now_ns: int, problem: str, overdue: Status | None, host_offset_s: int | None) -> BoardView:
         """`overdue` says why it sends events and no monitoring record, if it does."""

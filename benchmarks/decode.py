@@ -1,28 +1,22 @@
 """`decode` against an earlier version of itself, pandas and Polars. See docs/performance.md."""
 
 import argparse
-import compileall
-import io
 import os
-import shutil
-import subprocess
-import sys
-import tarfile
 import tempfile
-import time
 import zlib
 from collections.abc import Iterator
 from importlib.util import find_spec
 from pathlib import Path
 from typing import NamedTuple
 
+sys.path.insert(0, str(Path(__file__).parent))  # so that `python -m` finds it too
+from _peer import FIRST_RELEASE, ROOT, Command, Cost, fastest, peer_checkout, print_row, run
+
 # A child's peak memory starts from its parent's, so this process makes no input itself and loads no NumPy.
 
 LABEL = 3_835_000_000  # 2026-03-01
 CYCLES = 50_000_010.685  # in a second
 DAY_S = 86400
-ROOT = Path(__file__).parents[1]
-FIRST_RELEASE = "f2bb4a9"
 BIAS_NS = 15  # the sawtooth's height, either way
 
 # The paper's formula, with D from the monitoring record that closes each event's interval.
@@ -50,7 +44,6 @@ frame = pl.read_csv(sys.argv[1], separator=" ", has_header=False, schema=schema)
 kind, bias, coarse, count = (column.to_physical().to_numpy() for column in frame)
 """
 LIBRARIES = {"pandas": PANDAS, "Polars": POLARS}
-LONG_RUN_S = 30  # a run that takes longer is not repeated
 
 
 class Case(NamedTuple):
@@ -74,18 +67,6 @@ CASES = {
 }
 GROWTH = 10  # times the size, to show that memory stays flat
 GROWN = CASES["days"] + CASES["busy"]
-
-
-class Command(NamedTuple):
-    arguments: list[object]
-    output: Path
-    checkout: Path
-
-
-class Cost(NamedTuple):
-    wall_s: float
-    cpu_s: float
-    peak_mb: float
 
 
 def _bias(second: int) -> int:
@@ -147,36 +128,6 @@ def native_stream(seconds: int, rate: float) -> Iterator[bytes]:
                 sent += size
 
 
-def run(command: list[object], checkout: Path = ROOT) -> Cost:
-    """What one Python process costs, with the package `deepstamp` of this checkout."""
-    environment = {name: value for name, value in os.environ.items() if not name.endswith("_NUM_THREADS")}
-    environment["PYTHONPATH"] = str(checkout / "host")
-    with tempfile.TemporaryFile() as log:
-        begun = time.perf_counter()
-        arguments = [sys.executable, *map(str, command)]
-        child = subprocess.Popen(arguments, stdout=log, stderr=log, env=environment)
-        _, status, usage = os.wait4(child.pid, 0)
-        wall_s = time.perf_counter() - begun
-        child.returncode = os.waitstatus_to_exitcode(status)
-        if child.returncode:
-            log.seek(0)
-            sys.exit(f"{command} failed:\n{log.read().decode()}")
-    peak_bytes = usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024)
-    return Cost(wall_s, usage.ru_utime + usage.ru_stime, peak_bytes / 1e6)
-
-
-def fastest(commands: dict[str, Command], repeats: int) -> dict[str, Cost]:
-    """Each command's fastest run. They take turns, so that a change in the machine's load meets them all."""
-    costs: dict[str, list[Cost]] = {name: [] for name in commands}
-    for _ in range(repeats):
-        for name, command in commands.items():
-            if costs[name] and costs[name][0].wall_s > LONG_RUN_S:
-                continue
-            command.output.unlink(missing_ok=True)  # replacing a file makes some file systems flush it
-            costs[name].append(run(command.arguments, command.checkout))
-    return {name: min(runs) for name, runs in costs.items()}
-
-
 def decoding(raw: Path, output: Path, checkout: Path) -> Command:
     """With `--strict`, so that it fails if any event is flagged."""
     options = ["--fiber-delay", "45977ns", "--strict", "-o", output]
@@ -220,24 +171,6 @@ def make(path: str, form: str, rate: str, seconds: str) -> None:
         file.writelines(stream(int(seconds), float(rate)))
 
 
-def peer_checkout(against: str, folder: Path) -> Path:
-    """A copy of the host package from a checkout, or from a revision of this repository."""
-    peer = folder / "peer"
-    if Path(against, "host").is_dir():
-        shutil.copytree(Path(against, "host"), peer / "host")
-        return peer
-    archive = subprocess.run(["git", "-C", ROOT, "archive", against, "host"], capture_output=True)
-    if archive.returncode:
-        sys.exit(f"--against: {against} is neither a checkout nor a revision: {archive.stderr.decode()}")
-    with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as tar:
-        tar.extractall(peer, filter="data")
-    return peer
-
-
-def print_row(*cells: str) -> None:
-    print("|", " | ".join(cells), "|", flush=True)
-
-
 def print_head(*titles: str) -> None:
     print()
     print_row("Format", "Events a second", "Length", *titles)
@@ -256,8 +189,6 @@ def ratios(ours: Cost, other: Cost | None) -> list[str]:
 
 def report(options: argparse.Namespace, folder: Path) -> None:
     peer = peer_checkout(options.against, folder)
-    for checkout in (ROOT, peer):
-        compileall.compile_dir(checkout / "host", quiet=1)  # as installing does, and did for the libraries
 
     def scaled(case: Case, factor: float = 1) -> Case:
         return case._replace(seconds=max(round(case.seconds * options.scale * factor), 20))

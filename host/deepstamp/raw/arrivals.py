@@ -9,11 +9,11 @@ import numpy as np
 
 from ..errors import InputError
 from ..events import NO_TIME
-from ..files import CutArchiveError
+from ..files import CutArchiveError, read_chunks
 from ..formats.arrivals import path_for
 from ..state import Resumable
 from ..stats.arrays import Integers
-from ..stream.sniff import is_padded
+from ..stream.sniff import is_masters, is_padded
 from .folder import read_arrivals
 from .read import read_range
 
@@ -64,8 +64,9 @@ def _chunks(raw: Path) -> Iterator[bytes]:
 
 def _is_padded(raw: Path) -> bool:
     """Whether more than one byte parts the file's first records."""
-    with suppress(InputError):  # the Master's stream, or another kind of file
-        return is_padded(next(_chunks(raw), b""))
+    with suppress(InputError):  # another kind of file, which whoever reads the stream reports
+        if not is_masters(next(read_chunks(raw), b"")):
+            return is_padded(next(_chunks(raw), b""))
     return False
 
 

@@ -32,8 +32,8 @@ _IRREPLACEABLE = re.compile(r"\.(raw|arrivals|toml)(\.gz|\.zst)?$", re.IGNORECAS
 _STDOUT = (STDIO, Path("/dev/stdout"))
 
 
-def _blocks(file: Any) -> Iterator[bytes]:
-    while block := file.read1(CHUNK_BYTES):
+def _blocks(file: Any, size: int) -> Iterator[bytes]:
+    while block := file.read1(size):
         yield block
 
 
@@ -74,7 +74,7 @@ def _reading(path: Path) -> Iterator[None]:
         raise InputError(f"{path}: cannot read it: {error.strerror or error}") from None
 
 
-def read_chunks(path: Path) -> Iterator[bytes]:
+def read_chunks(path: Path, size: int = CHUNK_BYTES) -> Iterator[bytes]:
     """The bytes of a file or of standard input. gzip and Zstandard are known by their content."""
     with _reading(path):
         with open(sys.stdin.fileno() if path == STDIO else path, "rb", closefd=path != STDIO) as file:
@@ -82,7 +82,7 @@ def read_chunks(path: Path) -> Iterator[bytes]:
             if magic.startswith(_ZSTD):
                 yield from filter(None, _unzstd(file))
             else:
-                yield from _blocks(gzip.GzipFile(fileobj=file) if magic.startswith(_GZIP) else file)
+                yield from _blocks(gzip.GzipFile(fileobj=file) if magic.startswith(_GZIP) else file, size)
 
 
 def read_stored(path: Path, offset: int = 0, size: int = CHUNK_BYTES) -> Iterator[bytes]:

@@ -4,8 +4,10 @@ Each module here without a leading underscore defines the command of its name: a
 `typer.Typer` for a group of subcommands.
 """
 
+import atexit
 import copy
 import functools
+import gc
 import io
 import os
 import pkgutil
@@ -91,6 +93,9 @@ def command_line(arguments: Sequence[str]) -> typer.Typer:
 
 
 def main() -> None:
+    # Imports make many objects and no garbage. Searching them, then and at the exit, took a fifth of a start.
+    gc.set_threshold(100_000)
+    atexit.register(gc.freeze)
     if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.encoding.lower() != "utf-8":
         sys.stdout.reconfigure(errors="backslashreplace")  # users' names may have any letter
     command_line(sys.argv[1:])(prog_name="deepstamp")

@@ -2,6 +2,7 @@
 
 import os
 from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any, Self
 
@@ -64,7 +65,7 @@ class Choices:
             receiver_drift_ppm=self.delays.site.clock_drift_ppm,
         )
 
-    @property
+    @cached_property
     def lacks_fiber_delay(self) -> bool:
         """Whether there is a site, and yet no fibre delay for this Slave. Then no time is calibrated."""
         return self.delays.site != Site() and not self.delays.slave.fiber_delay

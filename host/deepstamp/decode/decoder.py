@@ -23,6 +23,7 @@ from ..time.text import Moment
 from .batch import Batch
 from .choices import Choices
 from .live_time import LiveTime
+from .read_ahead import Chunk, read_ahead
 from .selection import Selection
 from .site_check import other_settings, refuse_other_board
 from .stamp import stamp
@@ -58,6 +59,7 @@ class Decoder(Resumable):
         choices    the options, checked, with the delays that they give
         notes      warnings and counts that a reader adds to the summary
         tally      the counts of the events given so far
+        columns    the events' dtype; a caller that needs no raw columns saves time by leaving them out
         limit      how many more selected events are wanted; None for all
         skip       how many more events are to be dropped uncounted, since the caller has them already
         skim       whether events are dropped untimed, for a caller that wants only the state after them
@@ -104,6 +106,7 @@ class Decoder(Resumable):
         )
         self.notes = Notes()
         self.tally = Tally()
+        self.columns = EVENT
         self.limit: int | None = None
         self.skip = 0
         self.skim = False
@@ -122,24 +125,22 @@ class Decoder(Resumable):
         self._live_time = LiveTime()
         self._arrivals = RecentArrivals()
         self._host_clock = HostClock()
-        self._file: str | None = None  # whose arrival times came last
+        self._file: str | None = None  # the name of the latest file
         self._until_gps_ns: int | None = None  # the time of the last event, if `limit` was reached
-        self._flags = Flag.UNCALIBRATED.value if self.choices.lacks_fiber_delay else 0
 
     def feed(self, data: bytes) -> Events:
         """The events that are now timed. Later ones are held until the pulses around them have come."""
-        return _whole(self.feed_chunks(data))
+        return self._whole(self.feed_chunks(data))
 
     def finish(self) -> Events:
         """The events still held, at the end of the stream."""
-        return _whole(self.finish_chunks())
+        return self._whole(self.finish_chunks())
 
     def feed_chunks(self, data: bytes) -> Iterator[Events]:
         """As `feed`, in arrays of bounded size: the end of an outage can release any number of events."""
         for start in range(0, len(data), _FEED_BYTES):
             self._take(self._reader.feed(data[start : start + _FEED_BYTES]))
-            if self._batch.is_full or not self._follower.patient:
-                self._follow()
+            self._follow()
         return self._release()
 
     def finish_chunks(self) -> Iterator[Events]:
@@ -185,18 +186,27 @@ class Decoder(Resumable):
         """Whether there are events that `flush` might release."""
         return self._reader.holding or (bool(self._waiting) and self.format == Format.NATIVE)
 
-    def be_patient(self) -> None:
-        """Says that nobody waits, so a run's first events may be held until its labels prove true."""
-        self._follower.patient = True
+    def feed_file(self, chunks: Iterable[Chunk], name: str, baud: int | None = None) -> Iterator[Events]:
+        """As `feed_chunks`, for the file of this name, recorded at `baud`.
 
-    def note_arrivals(self, arrivals: Arrivals, file: str | None = None, baud: int | None = None) -> None:
-        """Says when the next bytes to be fed reached the host. They are counted from the first of them.
-
-        If they are from a `file`, recorded at `baud`, the summary says where that clock and the board differ.
+        Since nobody waits for them, events leave in batches, and a run's first ones only when its labels
+        prove true. The summary says where the board's time and the arrival times differ.
         """
-        self._arrivals.add(self.offset, arrivals)
+        self._follower.patient = True
+        self._file = name
         self._host_clock.baud = baud or self.choices.delays.slave.baud
-        self._file = file
+        for read in read_ahead(self._reader, chunks):
+            if read.arrivals:
+                self._arrivals.add(read.offset, read.arrivals)
+            self._take(read.tables)
+            if self._batch.is_full:
+                self._follow()
+                yield from self._release()
+
+    def note_arrival(self, size: int, unix_ns: int, baud: int) -> None:
+        """Says that the next `size` bytes to be fed have just come from a port, at this time of the host."""
+        self._arrivals.add(self.offset, Arrivals(np.array([size]), np.array([unix_ns])))
+        self._host_clock.baud = baud
 
     def skip_cut(self, reason: str) -> Iterator[Events]:
         """As `skip_gap`, after a file whose end cannot be read."""
@@ -208,7 +218,7 @@ class Decoder(Resumable):
         """For a silent port: stops waiting for what would close the latest events, and returns them."""
         self._take(self._reader.flush())
         self._follow(silent=True)
-        return _whole(self._release())
+        return self._whole(self._release())
 
     def state(self) -> State:
         """All that another decoder with the same options needs to carry on, as arrays."""
@@ -264,13 +274,15 @@ class Decoder(Resumable):
         return arrivals_ns
 
     def _release(self) -> Iterator[Events]:
+        choices = self.choices
+        flags = Flag.UNCALIBRATED.value if choices.lacks_fiber_delay else 0
         timed = self._follower.timed
         for edges in self._waiting.take_before(timed):
             skipped = min(self.skip, len(edges))
             self.skip -= skipped
             if not self.skim:
                 events = stamp(
-                    edges[skipped:], self._pieces, self.choices.delays, self.choices.leaps, self._flags
+                    edges[skipped:], self._pieces, choices.delays, choices.leaps, flags, self.columns
                 )
                 yield self._selected(events)
         self._forget_before(timed)
@@ -305,7 +317,6 @@ class Decoder(Resumable):
         self.tally.unplaced += unplaced
         return events
 
-
-def _whole(chunks: Iterator[Events]) -> Events:
-    parts = list(chunks)
-    return parts[0] if len(parts) == 1 else joined(parts, EVENT)
+    def _whole(self, chunks: Iterator[Events]) -> Events:
+        parts = list(chunks)
+        return parts[0] if len(parts) == 1 else joined(parts, self.columns)

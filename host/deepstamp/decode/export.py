@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..errors import InputError
-from ..events import Events
+from ..events import COLUMNS, Events
 from ..files import STDIO, refuse_overwrite, write_whole
 from ..tables import EventWriter, describe, open_writer, output_paths
 from ..tables.columns import NOT_CSV
@@ -62,6 +62,8 @@ def export(
         raise InputError("two outputs cannot both go to standard output; give -o FILE, or name the others")
     if intervals and intervals.suffix.lower() in NOT_CSV:
         raise InputError(f"{intervals}: --intervals writes CSV; name a .csv file")
+    if not raw_columns:
+        decoder.columns = np.dtype(COLUMNS)
     with ExitStack() as files:  # all are opened first, so that a wrong path costs no work
         summary_file = files.enter_context(write_whole(summary)) if summary else None
         intervals_file = files.enter_context(write_whole(intervals)) if intervals else None

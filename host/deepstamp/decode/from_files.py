@@ -1,23 +1,22 @@
 """Takes a Slave's recorded files, with their arrival times, to a decoder."""
 
-import re
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
 
 from ..errors import InputError
-from ..events import EVENT, Events
+from ..events import Events
 from ..files import CutArchiveError
 from ..formats import records
 from ..raw.arrivals import Arrivals, arrivals_of
 from ..raw.folder import read_note
 from ..raw.order import Part, arrange
-from ..raw.read import read_range
+from ..raw.read import in_large_chunks, read_range
 from ..state import Resumable
+from ..stream.sniff import lacks_line_end
 from .decoder import Decoder
-
-_UNENDED = re.compile(rb"#@[\dA][ +\-\d]{%d}" % (records.SIZE - 4))  # a record but for its line end
+from .read_ahead import Chunk
 
 
 class Stream(Resumable):
@@ -29,7 +28,6 @@ class Stream(Resumable):
         self.decoder = decoder
         self._last = b""  # the latest bytes, one short of a record
         self._first = ""  # the name of the first file
-        decoder.be_patient()
 
     def feed(self, part: Part, alone: bool) -> Iterator[Events]:
         """The events that this part releases. `alone` says that the stream has no other file."""
@@ -39,19 +37,11 @@ class Stream(Resumable):
             self._last = b""
         arrivals = self._arrivals(part.path)
         baud = _recorded_baud(part.path) if arrivals else None
-        offset = part.start
+        before = self.decoder.offset
         try:
-            for chunk in read_range(part.path, part.start, part.stop, alone):
-                if not offset and chunk.startswith(records.TEMPLATE[:1]) and _UNENDED.fullmatch(self._last):
-                    yield from self._feed(b"\n")  # the file before was saved without its last line end
-                if arrivals:
-                    self.decoder.note_arrivals(
-                        arrivals.between(offset, offset + len(chunk)), part.path.name, baud
-                    )
-                offset += len(chunk)
-                yield from self._feed(chunk)
+            yield from self.decoder.feed_file(self._chunks(part, alone, arrivals), part.path.name, baud)
         except CutArchiveError as error:
-            if offset == part.start:
+            if self.decoder.offset == before:
                 raise
             yield from self.decoder.skip_cut(str(error))
             self._last = b""
@@ -65,9 +55,14 @@ class Stream(Resumable):
             self.decoder.notes.warn(note)
         yield from rest
 
-    def _feed(self, chunk: bytes) -> Iterator[Events]:
-        self._last = (self._last + chunk[-records.SIZE :])[1 - records.SIZE :]
-        return self.decoder.feed_chunks(chunk)
+    def _chunks(self, part: Part, alone: bool, arrivals: Arrivals | None) -> Iterator[Chunk]:
+        offset = part.start
+        for data in in_large_chunks(read_range(part.path, part.start, part.stop, alone)):
+            if not offset and lacks_line_end(self._last, data):
+                yield Chunk(b"\n")
+            self._last = (self._last + data[-records.SIZE :])[1 - records.SIZE :]
+            yield Chunk(data, arrivals.between(offset, offset + len(data)) if arrivals else None)
+            offset += len(data)
 
     def _arrivals(self, path: Path) -> Arrivals | None:
         try:
@@ -102,4 +97,4 @@ def decode_files(files: Sequence[Path | str], decoder: Decoder) -> Iterator[Even
     for part in parts:
         yield from stream.feed(part, alone=len(parts) == 1)
     yield from stream.finish(notes)
-    yield np.empty(0, EVENT)  # so that there is always a chunk
+    yield np.empty(0, decoder.columns)  # so that there is always a chunk

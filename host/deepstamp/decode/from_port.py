@@ -4,12 +4,9 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import closing
 
-import numpy as np
-
 from ..errors import InputError
 from ..events import Events
 from ..formats import records
-from ..raw.arrivals import Arrivals
 from ..raw.read import describe_other
 from ..readout.ports import Disconnected, open_source
 from ..stream.frame_scan import LARGEST_FRAME
@@ -48,7 +45,7 @@ def read_port(
                 break
             now = time.monotonic()
             if data:
-                decoder.note_arrivals(Arrivals(np.array([len(data)]), np.array([time.time_ns()])), baud=baud)
+                decoder.note_arrival(len(data), time.time_ns(), baud)
                 heard = now
                 silent = False
             elif now - heard > _PATIENCE_S and not silent:

@@ -22,12 +22,20 @@ _NO_PIECE = np.zeros(1, PIECE)
 _NO_PIECE["flags"] = Flag.NO_TIME.value
 
 
-def stamp(edges: Rows, pieces: Rows, delays: Delays, leaps: LeapTable, flags: int = 0) -> Events:
+def stamp(
+    edges: Rows,
+    pieces: Rows,
+    delays: Delays,
+    leaps: LeapTable,
+    flags: int = 0,
+    columns: np.dtype[np.void] = EVENT,
+) -> Events:
     """One event for each edge, in any format. An edge that no piece holds gets no time.
 
-    `pieces` are in the stream's order. Every event that has a time also gets `flags`.
+    `pieces` are in the stream's order. Every event that has a time also gets `flags`. `columns` may leave
+    out the raw ones.
     """
-    events = np.empty(len(edges), EVENT)
+    events = np.empty(len(edges), columns)
     if not len(edges):
         return events
     # Arithmetic on a column of its own is several times faster than on one in a table.
@@ -77,9 +85,10 @@ def stamp(edges: Rows, pieces: Rows, delays: Delays, leaps: LeapTable, flags: in
     events["gps_ns"] = gps_ns
     events["sigma_ns"] = np.sqrt(variance, out=variance)
     events["flags"] = all_flags
-    events["coarse"] = each(held["label"])
-    events["bias_ns"] = each(held["bias_ns"])
-    events["ticks"] = edges["ticks"].copy()
+    if columns == EVENT:
+        events["coarse"] = each(held["label"])
+        events["bias_ns"] = each(held["bias_ns"])
+        events["ticks"] = edges["ticks"].copy()
     if np.bitwise_or.reduce(all_flags) & Flag.NO_TIME.value:
         _blank(events, np.flatnonzero(all_flags & Flag.NO_TIME.value))
     return events

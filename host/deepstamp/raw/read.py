@@ -1,15 +1,26 @@
 """One file of a Slave's stream, however it was saved, as the bytes that the Slave sent."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 from ..errors import InputError
-from ..files import STDIO, is_compressed, peek, read_chunks, read_head, read_stored, recoded, text_encoding
+from ..files import (
+    STDIO,
+    CutArchiveError,
+    is_compressed,
+    peek,
+    read_chunks,
+    read_head,
+    read_stored,
+    recoded,
+    text_encoding,
+)
 from ..formats import records, sbf
 from ..stream.frame_scan import LARGEST_FRAME
 from ..stream.sniff import has_frame, has_record, has_rewritten_record, has_wide_record, is_masters, is_slaves
 
 HEAD_BYTES = 4 << 20  # a file with no record this far in is of another kind
+_CHUNK_BYTES = records.SIZE << 16  # whole records, so that a reader need not join any
 _TABLES = (b"PAR1", b"\x93NUMPY", b"\x89HDF")
 _PACKED = {b"PK\3\4": "a zip file or a workbook", b"BZh": "bzip2", b"\xfd7zXZ": "xz", b"7z\xbc\xaf": "7z"}
 
@@ -63,7 +74,7 @@ def _too_short_to_tell(data: bytes) -> bool:
 
 def slave_chunks(path: Path, alone: bool = True) -> Iterator[bytes]:
     """A file's bytes, once it has shown a record or a frame. One of several may be too short for that."""
-    chunks = _narrowed(read_chunks(path), alone)
+    chunks = _narrowed(read_chunks(path, _CHUNK_BYTES), alone)
     head = b""
     for chunk in chunks:
         searched = max(len(head) - LARGEST_FRAME, 0)
@@ -93,9 +104,29 @@ def plain_size(path: Path) -> int | None:
 def read_range(path: Path, start: int = 0, stop: int | None = None, alone: bool = False) -> Iterator[bytes]:
     """A part of what `slave_chunks` gives, with no empty chunk."""
     at = start if start and plain_size(path) is not None else 0
-    for chunk in read_stored(path, at) if at else slave_chunks(path, alone):
+    for chunk in read_stored(path, at, _CHUNK_BYTES) if at else slave_chunks(path, alone):
         if part := chunk[max(start - at, 0) : None if stop is None else max(stop - at, 0)]:
             yield part
         at += len(chunk)
         if stop is not None and at >= stop:
             return
+
+
+def in_large_chunks(chunks: Iterable[bytes]) -> Iterator[bytes]:
+    """The same bytes, with the small chunks of a compressed file or a pipe joined, for speed."""
+    parts: list[bytes] = []
+    size = 0
+    try:
+        for chunk in chunks:
+            parts.append(chunk)
+            size += len(chunk)
+            if size >= _CHUNK_BYTES // 2:
+                yield b"".join(parts)
+                parts = []
+                size = 0
+    except CutArchiveError:
+        if parts:
+            yield b"".join(parts)
+        raise
+    if parts:
+        yield b"".join(parts)

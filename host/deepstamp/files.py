@@ -81,6 +81,8 @@ def read_chunks(path: Path, size: int = CHUNK_BYTES) -> Iterator[bytes]:
             magic = file.peek(4)
             if magic.startswith(_ZSTD):
                 yield from filter(None, _unzstd(file))
+            elif file.seekable() and not magic.startswith(_GZIP):
+                yield from iter(lambda: file.read(size), b"")
             else:
                 yield from _blocks(gzip.GzipFile(fileobj=file) if magic.startswith(_GZIP) else file, size)
 

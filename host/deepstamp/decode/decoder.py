@@ -202,6 +202,8 @@ class Decoder(Resumable):
             if self._batch.is_full:
                 self._follow()
                 yield from self._release()
+        self._follow()
+        yield from self._release()
 
     def note_arrival(self, size: int, unix_ns: int, baud: int) -> None:
         """Says that the next `size` bytes to be fed have just come from a port, at this time of the host."""

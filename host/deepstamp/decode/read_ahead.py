@@ -13,7 +13,7 @@ from ..stream.tables import Tables
 # Each call of the reader has a fixed cost, and its tables must still fit the processor's cache.
 _ROWS = 1 << 16  # edges for each call
 _EDGES_PER_REPORT = 4  # that take the same room
-_LEAST_BYTES = records.SIZE << 13
+_LEAST_BYTES = records.SIZE << 12  # a piece is a multiple of this
 _BUSY = 100  # edges for each report, above which the work is in long NumPy calls that let other threads run
 _AHEAD = 4  # pieces
 
@@ -57,6 +57,6 @@ def _reads(reader: Reader, chunks: Iterable[Chunk]) -> Iterator[Read]:
             offset = reader.offset
             tables = reader.feed(data[start:stop])
             rows = len(tables.edges) + _EDGES_PER_REPORT * len(tables.reports)
-            size = max((stop - start) * _ROWS // max(rows, 1), _LEAST_BYTES)
+            size = max((stop - start) * _ROWS // max(rows, 1) // _LEAST_BYTES, 1) * _LEAST_BYTES
             yield Read(tables, offset, None if start else arrivals)
             start = stop

@@ -15,6 +15,7 @@ from deepstamp.tables import read_table
 
 from ..fakes.native_board import LABEL, ZERO_GPS_NS, Board, events_in
 from ..helpers import SAMPLES, cli, decode, paper_monitor, record, refused, words
+from .reading import read
 
 FRAME_COUNTS = ("missing_frames", "repeated_frames", "reordered_frames", "damaged_frames")
 
@@ -60,12 +61,21 @@ def test_every_flipped_bit_costs_its_own_frame_and_is_reported():
         if n in (1, 3):
             board.events([n * 1e9 + 2e8, n * 1e9 + 2e8 + 41])
     owners = np.repeat(np.arange(len(board.frames)), list(map(len, board.frames)))
-    for bit in range(8 * len(owners)):
-        data, frame = bytearray(board.data), owners[bit // 8]
-        data[bit // 8] ^= 1 << bit % 8
-        summary, gone = assert_costs_only(board, bytes(data), [frame])
-        inside = 0 < frame < len(board.frames) - 1
-        assert pick(summary, "damaged_frames", "missing_frames", "lost") == (1, inside, gone)
+    for frame in range(len(board.frames)):
+        first = None
+        for bit in range(8 * len(board.frames[frame])):
+            data = bytearray(board.data)
+            data[np.searchsorted(owners, frame) + bit // 8] ^= 1 << bit % 8
+            found = read(bytes(data))
+            if first is None:
+                first = found
+                summary, gone = assert_costs_only(board, bytes(data), [frame])
+            # The same rows give the same times, so the frame's other bits need no fit.
+            assert found.pulses.tolist() == first.pulses.tolist()
+            assert found.edges.tolist() == first.edges.tolist()
+            inside = 0 < frame < len(board.frames) - 1
+            for totals in (summary, found.totals):
+                assert pick(totals, "damaged_frames", "missing_frames", "lost") == (1, inside, gone)
 
 
 def test_a_cut_costs_the_frames_that_it_touches_and_is_reported():

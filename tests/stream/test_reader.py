@@ -7,6 +7,7 @@ import pytest
 
 from deepstamp.formats import status
 from deepstamp.formats.native import Kind
+from deepstamp.monitor.observer import Observer
 from deepstamp.readout.selftest import judge
 from deepstamp.stream import sniff
 from deepstamp.stream.frame_scan import FrameScanner
@@ -122,6 +123,11 @@ def test_decode_monitor_and_selftest_agree_that_swapped_frames_lose_nothing(tmp_
     assert events.tobytes() == decode(sound)[0].tobytes()
     assert judge(data).passed
     assert judge(data) == judge(sound)
+    observer = Observer("slave0")
+    seen = [each for frame in frames for each in observer.feed(frame.to_bytes(), 0)]
+    assert len(seen) == sum(frame.kind != Kind.EVENTS for frame in frames)
+    assert {(each.missing_frames, each.lost_in_transit, each.lost) for each in seen} == {(0, 0, 0)}
+    assert sum(each.events for each in seen) + observer.events == len(events)
 
 
 def master_rows(data, piece):

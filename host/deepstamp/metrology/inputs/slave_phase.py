@@ -9,6 +9,7 @@ import numpy as np
 from ...errors import InputError
 from ...files import CutArchiveError
 from ...formats.link import COARSE_HZ, Setup
+from ...formats.records import SIZE
 from ...formats.timing import MAX_RATE
 from ...raw.order import arrange
 from ...raw.read import read_range
@@ -43,13 +44,14 @@ def _read_pulses(files: Sequence[Path], notes: list[str]) -> Iterator[Rows]:
     for part in parts:
         if part.after_gap:
             yield reader.skip_gap().pulses
+            last = b""
         before = reader.offset
         try:
             for chunk in read_range(part.path, part.start, part.stop, alone=len(parts) == 1):
-                if reader.offset == before and lacks_line_end(last, chunk):
+                if reader.offset == before and not part.start and lacks_line_end(last, chunk):
                     yield reader.feed(b"\n").pulses
                 yield reader.feed(chunk).pulses
-                last = chunk
+                last = (last + chunk[-SIZE:])[-SIZE:]
         except CutArchiveError as error:
             if reader.offset == before:
                 raise

@@ -130,7 +130,7 @@ def _add_records(evidence: Evidence, edges: Rows, reports: Rows) -> None:
     integrity = reports["integrity"]
     evidence.checked = int((integrity == Integrity.VERIFIED).sum())
     evidence.damaged = int((integrity[1:] == Integrity.DAMAGED).sum())  # the first interval is cut
-    for place in np.flatnonzero(integrity != Integrity.DAMAGED):
+    for place in np.flatnonzero(integrity != Integrity.DAMAGED).tolist():
         _add_mark(evidence, reports[place], is_whole=place > 0 and integrity[place - 1] != Integrity.DAMAGED)
     if evidence.format == Format.PAPER and evidence.spacings and np.median(evidence.spacings) < CORE_HZ / 2:
         evidence.period = 1

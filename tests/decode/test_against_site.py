@@ -33,9 +33,9 @@ def site_with(folder, text):
 @pytest.mark.parametrize(
     ("name", "board", "cause"),
     [
-        ("slave0", 8, "this is slave1's stream, not slave0's"),
-        ("slave2", 8, "this is slave1's stream, not slave2's"),
-        ("slave0", 9, "it is from board 9, which is no Slave's"),
+        ("slave0", 8, "slave0: this stream is from board 8, which is slave1's"),
+        ("slave2", 8, "slave2: this stream is from board 8, which is slave1's"),
+        ("slave0", 9, "from board 9, but the site says board_id = 7"),
     ],
 )
 def test_another_boards_stream_is_refused(tmp_path, name, board, cause):
@@ -56,7 +56,7 @@ def test_a_stream_that_may_be_the_slaves_own_is_taken(tmp_path, name, board):
 
 def test_a_reply_among_records_shows_the_board_too(tmp_path):
     decoder = Decoder(site=site_with(tmp_path, TWO_BOARDS), slave="slave0")
-    with pytest.raises(InputError, match="slave1's stream"):
+    with pytest.raises(InputError, match="which is slave1's"):
         decoder.feed(Board(board=8).status(0, Kind.REPLY, format=0) + checked(seconds(range(5))))
 
 

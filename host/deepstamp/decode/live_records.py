@@ -9,9 +9,9 @@ import numpy as np
 from ..events import NO_TIME
 from ..formats.link import Scale
 from ..formats.records import CORE_HZ, COUNT_MAX, TICKS_PER_CYCLE
-from ..formats.timing import MAX_RATE
 from ..state import Resumable
 from ..stats.arrays import Integers, Mask, Rows, joined
+from ..stream.labels import whole_periods
 from ..stream.tables import NO_PULSE, Integrity, Position, Source, Tables
 from ..time.scales import COARSE_NS
 from .stamp import CYCLE_NS
@@ -94,7 +94,7 @@ class LiveRecords(Resumable):
         confirmed = followed | rows["paper"]  # only the next interval's check covers a count
         counts = np.ascontiguousarray(rows["count"])
         on_mark = rows["ends_on_mark"] & rows["whole"]
-        whole_ns = np.where(on_mark, _whole_ns(counts), 0)
+        whole_ns = np.where(on_mark, whole_periods(counts) * COARSE_NS, 0)
 
         ends_ns = np.where(whole_ns > 0, whole_ns, self._counted_ns(counts, whole_ns * confirmed))
         stops_ns = np.minimum(ends_ns, _TIMED_NS)
@@ -170,15 +170,6 @@ class LiveRecords(Resumable):
         for name in ("start_shift", "stop_shift"):
             lacking = (spans[name] == NO_TIME) & (blocks[first] == spans["block"])
             spans[name][lacking] = shifts[first[lacking]]
-
-
-def _whole_ns(counts: Integers) -> Integers:
-    """The whole units of Coarse Time that each count stands for, in ns; 0 if it is not close to any."""
-    counted_ns = counts * CYCLE_NS
-    whole_ns = (counted_ns + COARSE_NS // 2) // COARSE_NS * COARSE_NS
-    return np.where(
-        (np.abs(counted_ns - whole_ns) <= MAX_RATE * whole_ns) & (counts < COUNT_MAX), whole_ns, 0
-    )
 
 
 def _latest(mask: Mask) -> Integers:

@@ -16,22 +16,10 @@ from .choices import Choices
 
 def refuse_other_board(board: int | None, choices: Choices) -> None:
     """Raises `InputError` if the site shows that the board with this identity is not the chosen Slave."""
-    if board is None:
+    if board is None or choices.slave is None:
         return
-    site = choices.delays.site
-    expected = choices.delays.slave.board_id
-    owner = site.owner_of_board(board)
-    if owner not in (None, choices.slave):
-        raise InputError(
-            f"this is {owner}'s stream, not {choices.slave}'s: it is from board {board}; give --slave "
-            f"{owner}, or correct board_id in {site.path or 'the site'}"
-        )
-    if expected not in (None, board):
-        raise InputError(
-            f"this is not {choices.slave}'s stream: it is from board {board}, which is no Slave's in "
-            f"{site.path or 'the site'}, and {choices.slave} is board {expected}; if the board was replaced, "
-            "correct board_id, and measure fiber_delay again"
-        )
+    if cause := choices.delays.site.wrong_board(choices.slave, board):
+        raise InputError(f"{choices.slave}: {cause}")
 
 
 def other_settings(reports: Rows, choices: Choices) -> Iterator[str]:

@@ -12,6 +12,7 @@ from ..stats.arrays import Integers, Mask
 
 _KEPT_BYTES = 16 << 20
 _MANY = 128
+_LONG = 4096  # bytes of a span, above which a view of it is cheaper than a copy
 _WORD_BYTES = 8
 PADDING = bytes(2 * _WORD_BYTES)  # must follow the bytes that `Fields` reads, so that no word passes the end
 CRC_RESIDUE = 0x2144DF1C  # the CRC-32 of any bytes followed by their own
@@ -68,7 +69,8 @@ def crcs(data: bytes, starts: Integers, ends: Integers) -> Integers:
             sums[places] = np.fromiter(map(crc32, spans.tolist()), np.int64, len(places))
             others[places] = False
     bounds = zip(starts[others].tolist(), ends[others].tolist(), strict=True)
-    sums[others] = [crc32(data[start:end]) for start, end in bounds]
+    source = memoryview(data) if len(data) > _LONG * len(starts) else data
+    sums[others] = [crc32(source[start:end]) for start, end in bounds]
     return sums
 
 

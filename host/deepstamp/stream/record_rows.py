@@ -311,10 +311,12 @@ def _edges(pulses: Rows, marks: _Marks, own: Rows, channels: NDArray[np.uint8], 
     edges["channel"] = channels
     edges["ticks"] = ticks
     cycles = ticks // TICKS_PER_CYCLE
+    # What is left of a cycle is so small that the low 16 bits give it, and those are faster.
+    edges["fine_ps"] = (ticks.astype(np.int16) - cycles.astype(np.int16) * TICKS_PER_CYCLE) * _TICK_PS
     edges["cycle"] += cycles
-    edges["fine_ps"] = (ticks - cycles * TICKS_PER_CYCLE).astype(np.int16) * _TICK_PS
-    if (saturated := ticks >= COUNT_MAX).any():
-        edges["flags"][saturated & labelled.repeat(marks.events)] |= (Flag.NO_TIME | Flag.SATURATED).value
+    if ticks.max(initial=0) >= COUNT_MAX:
+        saturated = (ticks >= COUNT_MAX) & labelled.repeat(marks.events)
+        edges["flags"][saturated] |= (Flag.NO_TIME | Flag.SATURATED).value
     return edges
 
 

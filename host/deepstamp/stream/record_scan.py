@@ -28,9 +28,11 @@ _KINDS = _one_of(b"0123456789" + records.MONITOR)
 _SIGNS = _one_of(b"0123456789+-")
 _ENDS = _one_of(_BLANKS)
 _NOT_BANNER = _one_of(bytes([0, ord("@"), *range(128, 256)]))
-_TILE = 4096  # records checked at once, so that they stay in the processor's cache
-_TEMPLATES = np.tile(_TEMPLATE, _TILE)
-_RANGES = np.tile(np.append(_RANGE[:-1], np.uint8(0)), _TILE)
+_LOWEST = _TEMPLATE.copy()  # of each byte in a record as it is sent
+_LOWEST[records.BIAS.start] = ord("+")
+_HIGHEST = np.frombuffer(records.TEMPLATE.replace(b"0", b"9"), np.uint8).copy()
+_HIGHEST[records.KIND.start] = ord(records.MONITOR)
+_ABREAST = 128  # records that NumPy compares in one step
 
 
 class Records(NamedTuple):
@@ -129,10 +131,13 @@ class RecordScanner(Resumable):
 def _aligned(data: bytes) -> Lines | None:
     """The lines, if the bytes are records from the first on, just as the Slave sent them."""
     lines = np.frombuffer(data, np.uint8, len(data) // SIZE * SIZE).reshape(-1, SIZE)
-    for start in range(0, len(lines), _TILE):
-        flat = lines[start : start + _TILE].ravel()
-        if (flat - _TEMPLATES[: len(flat)] > _RANGES[: len(flat)]).any():
-            return None
+    abreast = len(lines) // _ABREAST * _ABREAST
+    extremes = [lines[abreast:]]
+    if abreast:
+        wide = lines[:abreast].reshape(-1, _ABREAST * SIZE)
+        extremes += [wide.min(axis=0).reshape(-1, SIZE), wide.max(axis=0).reshape(-1, SIZE)]
+    if any(((some < _LOWEST) | (some > _HIGHEST)).any() for some in extremes):
+        return None
     kinds, signs = (lines[:, column.start].copy() for column in (records.KIND, records.BIAS))
     good = _KINDS[kinds[kinds - ord("0") > 9]].all()
     good &= ((signs - ord("0") <= 9) | (signs == ord("-")) | (signs == ord("+"))).all()
@@ -155,12 +160,12 @@ def _words(lines: Lines, kind: str, start: int) -> NDArray[np.unsignedinteger]:
 
 
 def changes(lines: Lines, start: int, stop: int) -> Mask:
-    """The lines whose bytes from `start` to `stop`, at least eight, are not those of the line before."""
-    changed = np.zeros(len(lines), bool)
-    changed[0] = True
-    for at in (*range(start, stop - 8, 8), stop - 8):
-        words = _words(lines, "<u8", at)
-        changed[1:] |= words[1:] != words[:-1]
+    """The lines whose bytes from `start` to `stop` are not those of the line before. They are 16 to 18."""
+    changed = np.ones(len(lines), bool)
+    pairs = _words(lines, "V16", stop - 16).view("<u8")  # NumPy copies 16 bytes as fast as 8
+    changed[1:] = (pairs[2:] != pairs[:-2]).view("<u2") != 0
+    first = _words(lines, "<u2", start)
+    changed[1:] |= first[1:] != first[:-1]
     return changed
 
 

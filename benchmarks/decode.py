@@ -2,6 +2,7 @@
 
 import argparse
 import os
+import sys
 import tempfile
 import zlib
 from collections.abc import Iterator

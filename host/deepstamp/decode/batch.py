@@ -1,5 +1,7 @@
 """Gathers the pulses of a busy file, where a megabyte has so few that the clock fit would mostly start up."""
 
+import time
+
 import numpy as np
 
 from ..stats.arrays import Integers, joined
@@ -7,6 +9,7 @@ from ..stream.tables import EDGE, PULSE, REPORT, Tables
 
 _FULL_REPORTS = 1 << 11
 _FULL_EDGES = 1 << 18  # a third of what may wait in memory
+_LONGEST_S = 1.0  # so that events from a slow pipe keep coming
 
 
 class Batch:
@@ -17,13 +20,16 @@ class Batch:
         self._arrivals_ns: list[Integers] = []
         self._reports = 0
         self._edges = 0
+        self._taken = time.monotonic()
 
     def __bool__(self) -> bool:
         return bool(self._tables)
 
     @property
     def is_full(self) -> bool:
-        return self._reports >= _FULL_REPORTS or self._edges >= _FULL_EDGES
+        """Whether it is time to `take` it. No result depends on when that is."""
+        is_old = time.monotonic() > self._taken + _LONGEST_S
+        return is_old or self._reports >= _FULL_REPORTS or self._edges >= _FULL_EDGES
 
     def add(self, tables: Tables, arrivals_ns: Integers) -> None:
         self._tables.append(tables._replace(edges=np.empty(0, EDGE)))
@@ -44,4 +50,5 @@ class Batch:
         self._arrivals_ns = []
         self._reports = 0
         self._edges = 0
+        self._taken = time.monotonic()
         return tables, arrivals_ns

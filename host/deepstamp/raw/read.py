@@ -1,5 +1,6 @@
 """One file of a Slave's stream, however it was saved, as the bytes that the Slave sent."""
 
+import time
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
@@ -21,6 +22,7 @@ from ..stream.sniff import has_frame, has_record, has_rewritten_record, has_wide
 
 HEAD_BYTES = 4 << 20  # a file with no record this far in is of another kind
 _CHUNK_BYTES = records.SIZE << 16  # whole records, so that a reader need not join any
+_LONGEST_S = 1.0  # that bytes from a slow pipe wait to be joined
 _TABLES = (b"PAR1", b"\x93NUMPY", b"\x89HDF")
 _PACKED = {b"PK\3\4": "a zip file or a workbook", b"BZh": "bzip2", b"\xfd7zXZ": "xz", b"7z\xbc\xaf": "7z"}
 
@@ -116,14 +118,16 @@ def in_large_chunks(chunks: Iterable[bytes]) -> Iterator[bytes]:
     """The same bytes, with the small chunks of a compressed file or a pipe joined, for speed."""
     parts: list[bytes] = []
     size = 0
+    given = time.monotonic()
     try:
         for chunk in chunks:
             parts.append(chunk)
             size += len(chunk)
-            if size >= _CHUNK_BYTES // 2:
+            if size >= _CHUNK_BYTES // 2 or time.monotonic() > given + _LONGEST_S:
                 yield b"".join(parts)
                 parts = []
                 size = 0
+                given = time.monotonic()
     except CutArchiveError:
         if parts:
             yield b"".join(parts)

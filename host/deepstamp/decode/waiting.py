@@ -147,35 +147,42 @@ def _packed(edges: Rows) -> Bytes:
     Each column is stored above its least value, in as few bytes as that needs. Two columns are made
     small first: `cycle` as differences, and the `ticks` of frames as what they add to their cycle.
     """
-    columns = {name: edges[name].astype(np.int64) for name in _COLUMNS}
-    first_cycle = columns["cycle"][0]
-    columns["ticks"] -= _whole_samples(edges)
-    columns["cycle"] = np.diff(columns["cycle"], prepend=first_cycle)
-    head = [len(edges), first_cycle]
+    columns = {name: edges[name].copy() for name in _COLUMNS}
+    cycles = columns["cycle"]
+    in_frames = bool(columns["pulse"].max() == NO_PULSE)
+    if in_frames:
+        columns["ticks"] -= cycles * SAMPLES_PER_CYCLE
+    columns["cycle"] = np.diff(cycles, prepend=cycles[:1])
+    head = [len(edges), cycles[0], in_frames]
     parts = []
     for values in columns.values():
         least = values.min()
-        spread = int(values.max() - least)
+        spread = int(values.max()) - int(least)
         width = np.min_scalar_type(spread).itemsize if spread else 0
         head += [least, width]
         if width:
-            parts.append((values - least).astype(f"<u{width}").view(np.uint8))
+            values -= least
+            parts.append(values.astype(f"<u{width}").view(np.uint8))
     return np.concatenate([np.array(head, "<i8").view(np.uint8), *parts])
 
 
 def _unpacked(data: Bytes) -> Rows:
-    head = np.frombuffer(data, "<i8", 2 + 2 * len(_COLUMNS))
-    length, first_cycle, *layout = head.tolist()
-    edges = np.zeros(length, EDGE)
+    head = np.frombuffer(data, "<i8", 3 + 2 * len(_COLUMNS))
+    length, first_cycle, in_frames, *layout = head.tolist()
+    least = np.zeros(1, EDGE)
+    columns = {}
     offset = head.nbytes
-    for name, least, width in zip(_COLUMNS, layout[::2], layout[1::2], strict=True):
-        above = np.frombuffer(data, f"<u{width}", length, offset).astype(np.int64) if width else 0
-        edges[name] = above + least
-        offset += length * width
-    edges["cycle"] = first_cycle + np.cumsum(edges["cycle"])
-    edges["ticks"] += _whole_samples(edges)
+    for name, value, width in zip(_COLUMNS, layout[::2], layout[1::2], strict=True):
+        least[name] = value
+        if width or name in ("cycle", "ticks"):
+            above = np.frombuffer(data, f"<u{width}", length, offset) if width else np.zeros(length, np.uint8)
+            columns[name] = above.astype(EDGE[name]) + least[name]
+            offset += length * width
+    columns["cycle"][0] += first_cycle
+    np.cumsum(columns["cycle"], out=columns["cycle"])
+    if in_frames:
+        columns["ticks"] += columns["cycle"] * SAMPLES_PER_CYCLE
+    edges: Rows = least.view(f"V{EDGE.itemsize}").repeat(length).view(EDGE)
+    for name, values in columns.items():
+        edges[name] = values
     return edges
-
-
-def _whole_samples(edges: Rows) -> NDArray[np.int64]:
-    return np.where(edges["pulse"] == NO_PULSE, edges["cycle"] * SAMPLES_PER_CYCLE, 0)

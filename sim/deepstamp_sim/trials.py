@@ -160,10 +160,11 @@ def judge_naming(scenario: Scenario, run: Path, units: Sequence[str] | None = No
     """Streams a run with one fault into a Diagnoser, as its bytes arrived."""
     units = units or ["master", *(f"slave{n}" for n in range(scenario.slaves))]
     diagnoser, named, asked = Diagnoser(units, Site.load(run / "site.toml")), math.inf, 0
+    cause = scenario.faults[0].name.removesuffix("-back")  # labels that step either way are one cause
     for (time, data), unit in replay(run, units):
         diagnoser.feed(unit, data, time)
         if named == math.inf and time - asked > _ASKING_NS:
             asked = time
-            if any(scenario.faults[0].name in finding.causes for finding in diagnoser.findings()):
+            if any(cause in finding.causes for finding in diagnoser.findings()):
                 named = time
     return Naming((named - first_symptom_ns(scenario, run)) / 1e9, diagnoser.findings())

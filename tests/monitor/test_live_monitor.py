@@ -55,13 +55,16 @@ def run(tmp_path_factory):
 class Watch:
     """The monitor's loop, on a clock that starts with the run."""
 
-    def __init__(self, run, folder, units=UNITS, site=None):
-        self.playback, self.now = Playback(run.folder, folder, units, T0), T0
-        self.feed, self.health = FolderFeed([folder]), Health(units, site, T0)
-        self.snapshot, self.changes = Snapshot(T0), []
+    def __init__(self, run, folder, units=UNITS, site=None, start=T0):
+        self.start = self.now = start
+        self.playback = Playback(run.folder, folder, units, start)
+        self.feed = FolderFeed([folder])
+        self.health = Health(units, site, start)
+        self.snapshot = Snapshot(start)
+        self.changes = []
 
     def until(self, seconds):
-        while self.now < T0 + seconds * S:
+        while self.now < self.start + seconds * S:
             self.now += S // 2
             self.playback.until(self.now)
             self.health.take(self.feed.poll(self.now))
@@ -115,6 +118,7 @@ def test_metrics_are_in_base_units_and_go_when_the_stream_does(run, tmp_path):
     assert values["deepstamp_healthy",] == values["deepstamp_locked", "slave0"] == 1
     assert values["deepstamp_oscillator_drift_ratio", "slave0"] == pytest.approx(-1.2e-6, abs=1e-8)
     assert 0 < abs(values["deepstamp_clock_bias_seconds", "master"]) < 17e-9
+    assert values["deepstamp_host_clock_offset_seconds", "slave0"] == 0
     assert watch.snapshot.boards[1].rate_hz == pytest.approx(20, rel=0.4)
 
     assert watch.until(45) == {"master": "silent", "slave0": "silent"}
@@ -124,7 +128,21 @@ def test_metrics_are_in_base_units_and_go_when_the_stream_does(run, tmp_path):
     assert [key for key in values if key[0] == "deepstamp_state" and "slave0" in key] == [
         ("deepstamp_state", "silent", "slave0")
     ]
-    assert not [key for key in values if re.search("drift|bias|satellites", key[0])]
+    assert not [key for key in values if re.search("drift|bias|satellites|offset", key[0])]
+
+
+def test_boards_that_are_months_from_the_hosts_clock_are_an_alarm_and_a_metric(run, tmp_path):
+    watch = Watch(run, tmp_path, start=T0 + 25_848_773 * S)
+    assert watch.until(15) == {"master": "locked", "slave0": "locked"}
+    values = served(watch.snapshot)
+    assert [values["deepstamp_host_clock_offset_seconds", unit] for unit in UNITS] == [25_848_773] * 2
+    assert (values["deepstamp_healthy",], values["deepstamp_fault_active", "", "host", "host-clock"]) == (
+        0,
+        1,
+    )
+    (told,) = [change for change in watch.changes if change.kind == "finding"]
+    assert (told.state, told.healthy) == ("began", False)
+    assert "25,848,773 s behind" in told.text
 
 
 def test_a_monitor_that_is_stuck_does_not_serve_its_last_good_state(run, tmp_path):

@@ -9,7 +9,19 @@ from ...raw.folder import MASTER
 from ..causes import ADVICE, Cause
 from ..findings import Finding
 from .outage import LONGEST_RESET
-from .symptom import HOST, OUTPUTS, RECEIVER, SECOND, SOME_OUTPUT, Suspect, Suspects, Symptom, at, output_of
+from .symptom import (
+    HOST,
+    LABEL_STEP,
+    OUTPUTS,
+    RECEIVER,
+    SECOND,
+    SOME_OUTPUT,
+    Suspect,
+    Suspects,
+    Symptom,
+    at,
+    output_of,
+)
 from .watch import Watch
 
 TOGETHER = 5 * SECOND  # streams can show one moment this far apart: queues delay, and locking takes time
@@ -129,6 +141,18 @@ def _relays(symptom: Symptom, fault: Fault) -> bool:
     )
 
 
+def _is_its_end(symptom: Symptom, own: Fault, fault: Fault) -> bool:
+    """Whether a stream that showed no label before a step takes the step back for a lasting one."""
+    return (
+        symptom.proven
+        and symptom.suspects == fault.suspects == LABEL_STEP
+        and own.lasts
+        and not fault.lasts
+        and abs(own.start - fault.last) <= TOGETHER
+        and all(each.unit != symptom.unit for each in (*fault.deciding, *fault.extending))
+    )
+
+
 def _joins(symptom: Symptom, own: Fault, fault: Fault) -> bool:
     """`own` is the fault that the symptom would be by itself."""
     shared = tuple(each for each in fault.suspects if each in own.suspects)
@@ -144,6 +168,9 @@ def _joins(symptom: Symptom, own: Fault, fault: Fault) -> bool:
         and not (fault.borders(own.start) or fault.borders(own.last))
     ):
         return False  # wrong labels stop the marks only as they begin and end
+    if _is_its_end(symptom, own, fault):
+        fault.others.append(symptom)
+        return True
     ends = fault.cut and overlaps and not own.cut and symptom.shown > 0  # it shows how that one ended
     if not (same or (fault.covers(own.start) and (fault.covers(own.last) or (shared and (again or ends))))):
         return False

@@ -12,16 +12,15 @@ from ...stream.columns import latest
 from ..causes import Cause
 from ..columns import leading
 from ..observation import NOT_SHOWN, Observation, Source
-from .phases import BEHIND, Departure, Errors, Phases
+from .phases import BEHIND, LONGEST_TRIAL, Departure, Errors, Phases
 from .reference import ReferenceWatch
 from .steps import StepWatch
 from .symptom import RECEIVER, SECOND, Symptom, at
 
 _CYCLE_NS = SECOND // CORE_HZ
 _COARSE_NS = SECOND // COARSE_HZ
-# From peak to peak, in ns: a start edge's rounding, a real receiver's noise, and its pulse's sawtooth.
+# From peak to peak, in ns: a start edge's rounding, and the pulse's sawtooth.
 _ROUNDING: dict[int, float] = {Source.PACKET: 2.0, Source.ASCII: 20.0, Source.PAPER: 20.0}
-_NOISE = 8.0
 _SAWTOOTH = 34.0
 _UNREPORTED_SAWTOOTH = 100.0
 _JUMP = 200e-6  # no oscillator is this far off, so the pulse has moved
@@ -241,11 +240,10 @@ class OscillatorWatch:
     def _try(self, phases: Phases, departure: Departure) -> None:
         """Withdraws the symptom if the rate proves to be unchanged: the phase only stepped, or scattered."""
         symptom = self._symptom
-        if symptom is None or not phases.is_decided(departure):
+        if not symptom or symptom.suspects == _REFERENCE_CUT or self._place - departure.left > LONGEST_TRIAL:
+            self._trial = None
             return
-        self._trial = None
-        step_ns = phases.step_ns(departure)
-        if step_ns is None or symptom.suspects == _REFERENCE_CUT:
+        if (step_ns := phases.step_ns(departure)) is None:
             return
         symptom.suspects = ()
         self._end(symptom.start)
@@ -262,8 +260,9 @@ def _kind(marks: Rows) -> tuple[int, int | None]:
 
 def _errors(source: int, setup: int | None) -> tuple[Errors, Errors]:
     """The known errors of a plain phase, and of one that its Clock Bias corrects."""
-    always = (_ROUNDING[source], _NOISE)
-    plain = Errors.uniform(*always, _UNREPORTED_SAWTOOTH if setup == Setup.GNSS_UNCORRECTED else _SAWTOOTH)
+    rounding = _ROUNDING[source]
+    sawtooth = _UNREPORTED_SAWTOOTH if setup == Setup.GNSS_UNCORRECTED else _SAWTOOTH
+    plain = Errors(span=rounding + sawtooth, variance=(rounding**2 + sawtooth**2) / 12)
     if setup is None:  # format `paper` does not say when a bias is only predicted
-        return plain, Errors.uniform(*always)._replace(span=plain.span)
-    return plain, Errors.uniform(*always)
+        return plain, plain
+    return plain, Errors(span=rounding, variance=rounding**2 / 12)

@@ -13,11 +13,13 @@ AHEAD = 4 * COARSE_HZ  # how far the phase is predicted
 BEHIND = 40 * COARSE_HZ  # and from how far back
 _SHORTEST_LINE = 2 * COARSE_HZ
 _DEVIATIONS = 12.0  # Allan deviations, by which the rate may change
-_JITTERS = 6.0  # times the pulses' rms jitter, by which the phase may differ from one sample to another
+_NOISE_NS = 8.0  # from peak to peak, that any real receiver's pulse has
+_JITTERS = 7.0  # times the pulses' rms jitter, by which the phase may differ from one sample to another
 _ROUGH_SAMPLES = 256  # from which that jitter is learnt
 _ROUGHEST_NS = 100  # that a sample counts for, so that one wild pulse hides little
 _RMS_PER_MEAN = 1.25  # of the absolute value, for a Gaussian
-_ON_TRIAL = 8 * COARSE_HZ  # after which a step of the phase shows that the rate is unchanged
+_SHORTEST_TRIAL = 8 * COARSE_HZ  # of samples after a departure, that show the rate to be unchanged
+LONGEST_TRIAL = 24 * COARSE_HZ
 _FEWEST_ON_TRIAL = 3
 
 _Value = TypeVar("_Value", float, Floats)
@@ -29,11 +31,6 @@ class Errors(NamedTuple):
     span: float
     variance: float
 
-    @classmethod
-    def uniform(cls, *spans: float) -> "Errors":
-        """For independent errors, each spread evenly over its span."""
-        return cls(sum(spans), sum(span**2 for span in spans) / 12)
-
 
 class Departure(NamedTuple):
     """The phase left a line of `rate` ns a second after the place `kept`, and had done so by `left`."""
@@ -41,7 +38,8 @@ class Departure(NamedTuple):
     kept: int
     left: int
     rate: float
-    rate_error: float
+    behind_s: float  # the length of that line
+    tolerance_ns: float  # by how much two samples could then differ by chance
 
 
 class Phases:
@@ -101,28 +99,32 @@ class Phases:
         """Where the phase left its line, just after `add` has said that it did."""
         kept = self.samples[self._anchor][0]
         behind_s = (kept - self.samples[0][0]) / COARSE_HZ
-        return Departure(kept, self.samples[-1][0], self.old_rate, self._tolerance / behind_s)
-
-    def is_decided(self, departure: Departure) -> bool:
-        """Whether enough samples have followed the departure for `step_ns`."""
-        later = [place for place, _ in self.samples if place >= departure.left]
-        return len(later) >= _FEWEST_ON_TRIAL and later[-1] - departure.left >= _ON_TRIAL
+        return Departure(kept, self.samples[-1][0], self.old_rate, behind_s, self._tolerance)
 
     def step_ns(self, departure: Departure) -> float | None:
-        """By how much the line has moved, if it still has its old rate; otherwise None.
+        """By how much the line has moved, if it proves to have kept its rate; otherwise None.
 
-        It is 0 if the phase is back on the old line.
+        It is 0 if the phase only scattered. Ask again after each sample, for LONGEST_TRIAL.
         """
         places, phases = np.array(self.samples).T
-        offsets = phases - departure.rate * (places - departure.kept) / COARSE_HZ
-        before = offsets[(places <= departure.kept) & (places >= departure.kept - _ON_TRIAL)]
-        after = offsets[places >= departure.left]
-        rate_error = departure.rate_error / 2 + self._wander_ns
-        tolerance = min(self._tolerance, departure.rate_error * BEHIND / COARSE_HZ)
-        if not len(before) or np.ptp(after) > tolerance + rate_error * _ON_TRIAL / COARSE_HZ:
+        is_before = (places <= departure.kept) & (places >= departure.kept - _SHORTEST_TRIAL)
+        is_after = places >= departure.left
+        waited = places[-1] - departure.left
+        if waited < _SHORTEST_TRIAL or is_after.sum() < _FEWEST_ON_TRIAL or not is_before.any():
             return None
-        step = float(after.mean() - before.mean())
-        return step if abs(step) > tolerance / 2 else 0.0
+        seconds = (places - departure.kept) / COARSE_HZ
+        if np.ptp(phases - np.polyfit(seconds, phases, 1)[0] * seconds) <= self._tolerance:
+            return 0.0
+
+        # The step itself has made the samples rough, so the tolerance from before it is the one to use.
+        offsets = phases - departure.rate * seconds
+        rate_error = departure.tolerance_ns / departure.behind_s / 2 + self._wander_ns
+        spread = np.ptp(offsets[is_after]) - rate_error * waited / COARSE_HZ
+        step = float(offsets[is_after].mean() - offsets[is_before].mean())
+        doubt = departure.tolerance_ns / 2 + rate_error * (
+            seconds[is_after].mean() - seconds[is_before].mean()
+        )
+        return step if spread <= departure.tolerance_ns and abs(step) > doubt else None
 
     def quiet(self, places: Integers, phases: Floats, errors: Errors) -> int:
         """How many of these samples, from the first, keep to the line."""
@@ -184,8 +186,9 @@ class Phases:
         count = count + 1e-9  # there may be none
         variance = (_RMS_PER_MEAN * roughness_ps / count / 1000) ** 2
         unexplained = variance - errors.variance * (1 + 3 / count**0.5)
-        jitter_ns: _Value = np.sqrt(np.maximum(unexplained, self._jitter_ns**2))
-        return errors.span + _JITTERS * jitter_ns
+        jitter_ns = np.sqrt(np.maximum(unexplained, self._jitter_ns**2))
+        allowance_ns: _Value = np.maximum(_JITTERS * jitter_ns, _NOISE_NS)
+        return errors.span + allowance_ns
 
     def _limit(self, tolerance_ns: _Value, ahead_s: _Value, behind_s: _Value) -> _Value:
         """The most that a sound oscillator's rate can seem to change, in ns a second."""

@@ -78,10 +78,17 @@ class Run:
         return events, errors_ns(events, truth), summary
 
 
-def assert_honest(events, errors):
-    """No unflagged time is wrong."""
+def assert_none_wrong(events, errors):
+    """No unflagged time is wrong. It holds too if every event is flagged, so say also which must not be."""
     clean = events["flags"] == 0
     assert (np.abs(errors[clean]) <= 5 * events["sigma_ns"][clean]).all()
+
+
+def assert_honest(events, errors, unflagged=0.9):
+    """No unflagged time is wrong, and at least this share of the events is unflagged."""
+    assert unflagged > 0
+    assert np.count_nonzero(events["flags"] == 0) >= unflagged * len(events) > 0
+    assert_none_wrong(events, errors)
 
 
 def record(channel, coarse, ticks, bias_ns=0):

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from deepstamp import NO_TIME, Decoder
-from deepstamp.decode import backlog
+from deepstamp.decode import waiting
 
 from ..fakes.native_board import LABEL, Board
 from ..helpers import decode, words
@@ -95,17 +95,16 @@ def test_a_receiver_that_jumps_by_a_millisecond():
     assert np.abs(np.delete(board.errors(events) - receiver_ahead, 29)).max() < 2
 
 
-@pytest.mark.parametrize(("step", "last"), [(10, 65), (-300, 79)])
-def test_a_label_step_flags_both_sides(step, last):
+@pytest.mark.parametrize("step", [10, -300])
+def test_a_label_step_flags_both_sides(step):
     events, summary = decode(Board().run(range(100), label=lambda n: step * (n >= 50)).data)
-    found = [n for n, word in flagged(events).items() if "time_step" in word]
     assert summary["time_steps"] == 1
-    assert set(range(34, last + 1)) <= set(found) <= set(range(30, last + 2))
+    assert flagged(events) == dict.fromkeys(range(31, 100), "time_step")
 
 
 def test_a_wrong_label_at_the_end_is_flagged():
-    events, _ = decode(Board().run(range(20), label=lambda n: 10 * (n == 19)).data)
-    assert flagged(events) == {19: "time_step"}
+    events, _ = decode(Board().run(range(40), label=lambda n: 10 * (n == 39)).data)
+    assert flagged(events) == dict.fromkeys(range(20, 40), "time_step")
 
 
 @pytest.mark.parametrize("causal", [False, True])
@@ -161,8 +160,8 @@ def test_a_part_of_a_stream_gives_the_same_times_away_from_its_ends():
 
 
 def test_events_that_wait_for_the_far_side_do_not_fill_the_memory(monkeypatch):
-    monkeypatch.setattr(backlog, "MEMORY_BYTES", 1 << 18)
-    monkeypatch.setattr(backlog, "_FILE_BYTES", 1 << 20)
+    monkeypatch.setattr(waiting, "MEMORY_BYTES", 1 << 18)
+    monkeypatch.setattr(waiting, "_FILE_BYTES", 1 << 20)
     board = Board().run(range(10))
     for n in range(12_000):
         board.events(10.1e9 + n * 1e6 + 1000.3 * np.arange(256))

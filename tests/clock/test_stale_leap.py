@@ -20,9 +20,11 @@ def frames(scale, corrected, length):
 
 @pytest.mark.parametrize("stream", [records, frames])
 def test_all_events_before_the_correction_are_flagged(stream):
-    events, _ = decode(stream(Scale.UTC, 740, 900), piece=5000)
+    data = stream(Scale.UTC, 740, 900)
+    assert set(words(decode(data, piece=5000)[0])) == {"time_step"}  # nothing says which side is right
+    events, _ = decode(data, piece=5000, labels_right="after")
     assert set(words(events[:740])) == {"time_step"}
-    assert set(words(events[860:])) == {""}
+    assert set(words(events[740:])) == {""}
 
 
 @pytest.mark.parametrize("stream", [records, frames])

@@ -53,7 +53,13 @@ class Board:
         )
 
     def run(
-        self, seconds, late=lambda n: 0, bias=lambda n: 0, label=lambda n: 0, heard=lambda n: True, **fields
+        self,
+        seconds,
+        late=lambda n: 0,
+        bias=lambda n: 0.001,
+        label=lambda n: 0,
+        heard=lambda n: True,
+        **fields,
     ):
         """A pulse and an event each second. Pulse n is `bias(n)` early, and `late(n)` late unreported."""
         for n in seconds:

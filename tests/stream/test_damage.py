@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from deepstamp import Flag
 from deepstamp_sim.truth import read_truth
 
-from ..helpers import FIGURE_5, SAMPLES, assert_honest, decode, words
+from ..helpers import FIGURE_5, SAMPLES, assert_none_wrong, decode, words
 
 SAMPLE = (SAMPLES / "slave0.raw").read_bytes()
 RAW = SAMPLE[: SAMPLE.index(b"#@A", 15 * 34) + 34]  # its first seconds, up to a monitoring record
@@ -27,7 +27,7 @@ def assert_contained(data, start, stop):
     events, summary = decode(data, fiber_delay="45977ns")
     apart = np.abs(events["unix_ns"][:, None] - TRUTH["unix_ns"]).astype(float)
     apart[events["channel"][:, None] != TRUTH["channel"]] = np.inf
-    assert_honest(events, apart.min(axis=1))
+    assert_none_wrong(events, apart.min(axis=1))
     assert len(events) == len(RECORD.findall(data))
     touched = INTERVAL[start // 34], INTERVAL[(stop - 1) // 34]
     away = (INTERVAL[IS_EVENT] < touched[0]) | (INTERVAL[IS_EVENT] > touched[1] + 2)

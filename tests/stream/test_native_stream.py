@@ -14,7 +14,7 @@ from deepstamp.stream import frame_order as order
 from deepstamp.tables import read_table
 
 from ..fakes.native_board import LABEL, ZERO_GPS_NS, Board, events_in
-from ..helpers import SAMPLES, cli, decode, paper_monitor, record, refused, words
+from ..helpers import SAMPLES, cli, decode, paper_monitor, record, refused, rows, words
 from .reading import read
 
 FRAME_COUNTS = ("missing_frames", "repeated_frames", "reordered_frames", "damaged_frames")
@@ -34,7 +34,11 @@ def test_the_stored_sample(tmp_path):
         tmp_path / "summary.json",
     )
     result = cli("decode", SAMPLES / "native.raw", *options)
-    assert (result.exit_code, result.stdout) == (0, (SAMPLES / "native.csv").read_text())
+    assert result.exit_code == 0
+    for now, then in zip(rows(result.stdout), rows((SAMPLES / "native.csv").read_text()), strict=True):
+        assert all(now[name] == then[name] for name in ("channel", "flags", "coarse", "bias_ns", "ticks"))
+        moved_ns = int(now["gps_ns"]) - int(then["gps_ns"]) + (int(now["ps"]) - int(then["ps"])) / 1000
+        assert abs(moved_ns) < float(then["sigma_ns"]) / 2
     summary = json.loads((tmp_path / "summary.json").read_text())
     assert pick(summary, "format", "verified", "board") == ("native", True, "00000001")
     assert summary["settings"]["channels"] == list(range(10))

@@ -55,7 +55,7 @@ def test_a_fault_is_flagged_and_passes(tmp_path, fault, pulse_on):
     assert summary["flagged"]
     assert not events["flags"][:200].any()
     assert not events["flags"][-200:].any()
-    assert_honest(events, errors)
+    assert_honest(events, errors, unflagged=0.65)
     held = events["flags"] & Flag.HOLDOVER.value != 0
     assert (np.abs(errors[held]) <= 5 * events["sigma_ns"][held]).all()
     assert len(events) == run.count or "usb" in fault

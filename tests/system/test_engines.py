@@ -17,7 +17,7 @@ from deepstamp_sim.signals import MS, Serial, Trace
 from deepstamp_sim.world.facility import World
 
 from ..gateware.frames import events_in, split
-from ..helpers import Run, assert_honest, words, write_events
+from ..helpers import Run, assert_honest, assert_none_wrong, words, write_events
 
 START, START_NS = "2026-03-01T12:00:00Z", 1_772_366_400 * 10**9
 
@@ -63,7 +63,7 @@ def test_ten_pulses_a_second_with_faults_and_a_second_slave(tmp_path):
     for slave, flags in (("slave0", {"bias_predicted", "holdover"}), ("slave1", {"bias_predicted"})):
         events, errors, summary = run.decode(slave=slave)
         assert set(summary["flags"]) == flags
-        assert_honest(events, errors)
+        assert_honest(events, errors, unflagged=0.5)
         assert np.abs(errors).max() < 50
 
 
@@ -88,7 +88,7 @@ def same_events(tmp_path, **options):
     assert (len(events), summary["lost"]) == (rtl.count, 0)
     assert set(words(events)) <= {"", "settling"}  # a run of under three marks
     assert np.abs(errors).max() < 8
-    assert_honest(events, errors)
+    assert_none_wrong(events, errors)
     return rtl
 
 
@@ -168,4 +168,4 @@ def test_the_count_saturates_after_17_seconds(tmp_path):
     assert np.array_equal(saturated, events["ticks"] == 4_294_967_295)
     assert saturated.any()
     assert np.isnan(errors[saturated]).all()
-    assert_honest(events, errors)
+    assert_honest(events, errors, unflagged=0.03)  # the link is up for 1 s of the 19

@@ -79,7 +79,7 @@ def test_only_the_seconds_beside_a_break_allow_for_that(tmp_path, format):
 def test_live_frames_are_honest_as_an_oven_fails(tmp_path, pulse_rate):
     faults = ["oscillator-drift@15.3s"]
     run = Run(tmp_path, seconds=25, format="native", pulse_rate=pulse_rate, event_rate=100, faults=faults)
-    assert_honest(*run.decode(causal=True)[:2])
+    assert_honest(*run.decode(causal=True)[:2], unflagged=0.7)
 
 
 def test_live_records_cannot_show_an_ovens_first_seconds(tmp_path):
@@ -147,7 +147,7 @@ def test_a_captures_receiver_loses_its_fix_and_finds_it_again(tmp_path, gnss, na
     states = [frame["state"] for frame in status.frames(run.stream("master"))]
     assert State.MARK not in states[9:13]
     assert states[7] == states[15] == State.MARK
-    assert_honest(*run.decode()[:2])
+    assert_honest(*run.decode()[:2], unflagged=0.4)
 
 
 @pytest.mark.parametrize(

@@ -41,7 +41,7 @@ def test_a_failing_receiver_gives_the_same_native_events(tmp_path):
     events, errors, _ = rtl.decode()
     assert events.tobytes() == model.decode()[0].tobytes()
     assert (events["flags"] == 0).sum() > 1000
-    assert_honest(events, errors)
+    assert_honest(events, errors, unflagged=0.25)
     real, modelled = (Observer("slave0").feed(run.raw, 0) for run in (rtl, model))
     assert [each.state for each in real] == [each.state for each in modelled]
     assert sum(each.link_errors for each in real) == sum(each.link_errors for each in modelled) > 20

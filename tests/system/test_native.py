@@ -68,7 +68,7 @@ def test_a_fault_is_flagged_and_passes(tmp_path, fault, pulse_on):
     for causal in (False, True):
         events, errors, _ = run.decode(causal=causal)
         assert not events["flags"][-100:].any()
-        assert_honest(events, errors)
+        assert_honest(events, errors, unflagged=0.6)
         held = events["flags"] & Flag.HOLDOVER.value != 0
         assert held.any()
         assert (np.abs(errors[held]) <= 5 * events["sigma_ns"][held]).all()

@@ -13,7 +13,7 @@ from deepstamp.formats.link import Scale, State
 from deepstamp_boards import Design
 from deepstamp_sim.world.modules import nmea_burst
 
-from ..helpers import SAMPLES, Run, assert_honest, cli, refused, rows, words
+from ..helpers import SAMPLES, Run, assert_honest, assert_none_wrong, cli, refused, rows, words
 
 FORMATS = pytest.mark.parametrize("format", ["ascii", "native"])
 START_MS = 1_772_366_400_000
@@ -56,7 +56,7 @@ def test_captures_give_right_times_or_none(tmp_path, gnss, name, options, count,
     run = Run(tmp_path, gnss=gnss / name, **options)
     assert [frame["scale"] for frame in marks(run)] == [scale] * count
     events, errors, _ = run.decode()
-    assert_honest(events, errors)
+    assert_none_wrong(events, errors)
     assert (events["flags"] == 0).any() == (count > 2)
 
 

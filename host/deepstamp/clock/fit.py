@@ -14,8 +14,8 @@ import numpy as np
 from ..formats.link import COARSE_HZ
 from ..stats.arrays import Floats, Integers, Mask
 from .kriging import Modes, modes_of, predictor_of
-from .noise import PLAIN, SAWTOOTH_SIGMA_NS, Noise, combinations, spectra
-from .track import bound_ns
+from .noise import LEAST_JITTER_NS, PLAIN, SAWTOOTH_SIGMA_NS, Noise, combinations, spectra
+from .track import bound_ns, distinct
 from .windows import Group, Series, Windows, grouped
 
 _EVIDENCE = 2 * math.log(20)  # other levels must be 20 times as likely before the site's are given up
@@ -26,17 +26,18 @@ _STATED = np.zeros(1, np.int64)  # the combination that the site describes
 _DRAWS = 16  # combinations, evenly spread over their weights, that stand for them all
 _PEAK_MODES = 4
 _USUAL_PEAK = 10.0
+_HIDDEN_PEAK = 2.0
 _PEAK = 14.0  # their chi-squared, beyond which spectra with a swing are tried too
 _WINDOWS_AT_ONCE = 256
 _SURPRISE = 2.5  # standard deviations, beyond which a pulse's miss is added to the error near it
 _SURPRISE_PERIODS = 2.5
-_HIDDEN_JITTER = 30.0  # the variance that can hide within the bounds, in ns², times the number of pulses
+_HIDDEN_JITTER = 30.0  # the variance that can hide within the bounds, in ns², times the window's periods
 _UNDITHERED = 0.6  # of the variance that independent roundings would show
 _LEAST_OF_SAWTOOTH = 0.25  # of its variance, which never averages away
 
 
 class Estimate(NamedTuple):
-    """In ns, with a row for each window and a column for each time. `phase` is from the window's rough line."""
+    """In ns, with a row for each window and a column for each time. `phase` is from its rough line."""
 
     phase: Floats
     variance: Floats
@@ -147,7 +148,7 @@ class _GroupFit:
         # A start edge's residual is jitter and rounding. The jitter's share of it is taken off the events.
         measured, is_exact = self._start_edges(rows, times[starts])
         jitter2 = self._jitter2[chosen, None]
-        kept = 1 - is_exact * (jitter2 / self._scatter2[chosen, None])
+        kept = 1 - is_exact * ((jitter2 - LEAST_JITTER_NS**2) / self._scatter2[chosen, None])
         gained = phase - kept * phase[:, starts] - (1 - kept) * measured
         covariance = predictor.covariance.at(*levels)
         return Estimate(gained, variance + kept * (kept * variance[:, starts] - 2 * covariance + jitter2))
@@ -165,7 +166,8 @@ class _GroupFit:
     def stated(self, rows: Integers, times: Floats, starts: Integers | None) -> Estimate:
         phase, variance = self._estimate(0, rows, _STATED, times, starts)
         if starts is not None and self._is_coarse:
-            return Estimate(phase, variance + _HIDDEN_JITTER / self.group.geometry.count.sum())
+            periods = 1 + np.ptp(self.group.geometry.time) / self._period_s
+            return Estimate(phase, variance + _HIDDEN_JITTER / periods)
         return Estimate(phase, variance + self._doubt(0, rows, _STATED, times, direct=starts is None))
 
     def learnt(self, rows: Integers, times: Floats, starts: Integers | None) -> Estimate:
@@ -184,8 +186,8 @@ class _GroupFit:
             phase[swings], variance[swings] = self._weighed(rows[swings], costs, times, starts)
         peaks[best >= PLAIN * len(self._level2)] = 0
 
-        # A peak that was taken for jitter all the same may be a weak swing, which the curve then lacks.
-        share = np.maximum(peaks - _USUAL_PEAK, 0) / len(self.group.geometry.time)
+        # A weak swing can pass for a part of the jitter, and the curve then lacks it.
+        share = np.maximum(peaks - _USUAL_PEAK, _HIDDEN_PEAK) / len(self.group.geometry.time)
         variance += (share * self._jitter2[best % len(self._level2)])[:, None]
         if starts is None:
             variance = np.maximum(variance, self._estimate(0, rows[:1], _STATED, times, None).variance)
@@ -195,7 +197,7 @@ class _GroupFit:
         """The largest chi-squared of a few neighbouring modes, under each window's best combination."""
         best_spectrum, best = np.divmod(best, len(self._level2))
         peaks = np.zeros(len(rows))
-        for spectrum in np.unique(best_spectrum).tolist():
+        for spectrum in distinct(best_spectrum):
             mine = best_spectrum == spectrum
             amplitudes = self._weighted[rows[mine]] @ self._modes(spectrum).vectors
             total = np.cumsum(amplitudes**2 * self._levels(spectrum, best[mine])[2], axis=1)
@@ -219,7 +221,7 @@ class _GroupFit:
         phase = np.empty((len(draws), len(times)))
         variance = np.empty_like(phase)
         doubt = np.empty((len(rows), len(times)))
-        for spectrum in np.union1d(drawn_spectrum, best_spectrum).tolist():
+        for spectrum in distinct(np.append(drawn_spectrum, best_spectrum)):
             if len(mine := np.flatnonzero(drawn_spectrum == spectrum)):
                 phase[mine], variance[mine] = self._estimate(
                     spectrum, drawn_rows[mine], drawn[mine], times, starts

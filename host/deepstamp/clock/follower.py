@@ -1,13 +1,14 @@
 """Follows the Slave's clock along the stream: how long to wait for later pulses, and what to forget."""
 
 import math
+from itertools import pairwise
 
 import numpy as np
 
 from ..events import NO_TIME
 from ..formats.link import COARSE_HZ
 from ..state import Resumable
-from ..stats.arrays import Integers, Rows, joined
+from ..stats.arrays import Integers, Mask, Rows, joined
 from ..stream.tables import NO_PULSE, Position
 from ..time.scales import COARSE_NS, NS, leap_table
 from . import outliers, segments
@@ -106,7 +107,7 @@ class Follower(Resumable):
             *(np.flatnonzero(runs[1:] != runs[:-1]) + 1).tolist(),
         }
         edges = [*sorted(starts), len(pulses)]
-        for start, stop in zip(edges, edges[1:], strict=False):
+        for start, stop in pairwise(edges):
             if runs[start] != self._run:
                 pieces.append(self._end_run(int(runs[start])))
             elif start:
@@ -141,7 +142,7 @@ class Follower(Resumable):
             self._screen(math.inf)
             if self._in_frames:
                 pieces = self._map_frames(PhaseFit(track, self._method.noise), LONGEST_RUN_NS)
-                self.outliers += _count_outliers(track)
+                self.outliers += int(_is_outlier(track).sum())
             else:
                 pieces = self._map_records(len(track))
                 self._records.end_run(track)
@@ -233,9 +234,8 @@ class Follower(Resumable):
         """Drops the rows that no window, no screening and no flag will need again."""
         track = self._track
         instant = track["instant"]
-        until = (
-            self._until if self._in_frames else instant[min(np.count_nonzero(track["timed"]), len(track) - 1)]
-        )
+        timed = min(int(np.count_nonzero(track["timed"])), len(track) - 1)
+        until = self._until if self._in_frames else int(instant[timed])
         first = int(np.searchsorted(instant, until - _KEPT_NS)) - 1
         if first < len(track) // 8:
             return
@@ -245,9 +245,9 @@ class Follower(Resumable):
         fitted = track["fitted"] & (instant <= until)
         kept |= fitted & (instant >= instant[fitted].max(initial=0) - _KEPT_NS)
         if self._in_frames:
-            self.outliers += _count_outliers(track[~kept])
+            self.outliers += int(_is_outlier(track)[~kept].sum())
         self._track = track[kept] if kept[:first].any() else track[first:].copy()
 
 
-def _count_outliers(track: Rows) -> int:
-    return int(np.count_nonzero(track["usable"] & ~track["fitted"] & track["compared"]))
+def _is_outlier(track: Rows) -> Mask:
+    return np.asarray(outliers.was_compared(track) & ~track["fitted"])

@@ -4,7 +4,7 @@ The phase is a Gaussian process about a line that is left free. The estimate is 
 the measurements (kriging), so one formula smooths, bridges a gap and extrapolates, and gives its own error.
 
 The work that depends only on when the measurements were made is done once, and kept. It splits them into
-independent *modes*. A mode's variance is `level² × power + scatter²`, so any levels then cost little.
+independent *modes*. A mode's variance is `level² * power + scatter²`, so any levels then cost little.
 """
 
 from functools import lru_cache

@@ -111,7 +111,7 @@ def _drifts(crossover_s: float, level: float = 1.0) -> Spectrum:
 
 @cache
 def spectra(noise: Noise, period: int) -> tuple[Spectrum, ...]:
-    """The mixes that the fit tries: first the site's, then the `PLAIN` ones' others, then those that swing."""
+    """The mixes that the fit tries: the `PLAIN` ones, of which the site's is first, then those that swing."""
     stated = Spectrum(flicker=1, ageing=max(1 / _AGEING_S, _LEAST_AGEING / noise.level))
     plain = (stated, Spectrum(random_walk=1), *map(_drifts, _CROSSOVERS_S))
     periods_s = _ladder(_FASTEST_SWING * period / COARSE_HZ, _SLOWEST_SWING_S, 2).tolist()

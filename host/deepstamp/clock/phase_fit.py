@@ -1,4 +1,4 @@
-"""The estimator for frames: the phase of the Slave's counter at every instant, as a curve of straight lines."""
+"""The estimator for frames: the phase of the Slave's counter at every instant, as straight lines."""
 
 from functools import cache
 
@@ -13,7 +13,7 @@ from .flags import closing_confirmed
 from .noise import PARTS, Noise
 from .segments import LONGEST_BRIDGE_NS
 from .tick_map import rounded, rounded_slope
-from .track import BLOCK_PULSES, CYCLE_NS, WINDOW_NS, last_where
+from .track import BLOCK_PULSES, CYCLE_NS, WINDOW_NS, distinct, last_where
 from .windows import MIDDLE, Series, Windows, around, blocks
 
 SHORT_GAP = 4  # periods between two fitted pulses, up to which their block's window serves
@@ -62,7 +62,7 @@ class PhaseFit:
         self._period = track["period"][self._series.rows]
 
     def gaps(self) -> Integers:
-        """The rows of the fitted pulses that end a gap: those before which the blocks' windows do not serve."""
+        """The rows of the fitted pulses that end a gap too long for a block's window."""
         return np.asarray(self._series.rows[np.append(True, ~self._short())[: len(self._instant)]])
 
     def _short(self) -> Mask:
@@ -79,7 +79,7 @@ class PhaseFit:
         pulses = np.arange(first, end)  # each stands for the time until the next; -1 for that before all
         short = np.append(self._short(), False)[pulses]
         parts = [self._bridged(int(pulse), start, stop) for pulse in pulses[~short]]
-        for period in np.unique(self._period[pulses[short]]).tolist():
+        for period in distinct(self._period[pulses[short]]):
             parts += self._in_blocks(pulses[short & (self._period[pulses] == period)], period)
         return _in_order(parts)
 
@@ -90,7 +90,7 @@ class PhaseFit:
         marks = np.arange(max(first, 0), end)
         closed = closing_confirmed(track)[marks]
         parts = []
-        for period in np.unique(track["period"][marks[closed]]).tolist():
+        for period in distinct(track["period"][marks[closed]]):
             parts += self._up_to_closing(marks[closed & (track["period"][marks] == period)], period)
         confirmed = last_where(track["confirmed"])
         for mark in marks[~closed & (confirmed[marks] >= 0)].tolist():
@@ -125,7 +125,7 @@ class PhaseFit:
         for parts, wanted in ((1, straight), (PARTS, ~straight)):
             if not len(mine := np.flatnonzero(wanted[window])):
                 continue
-            seconds = np.arange(grid.start * parts, grid.stop * parts + 1) * (
+            seconds = np.arange(grid.start * parts, grid.stop * parts + 1, dtype=np.float64) * (
                 windows.period / COARSE_HZ / parts
             )
             phase, variance = fit.at(seconds, wanted)

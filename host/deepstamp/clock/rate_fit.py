@@ -16,7 +16,7 @@ from ..time.scales import COARSE_NS, NS
 from .fit import Fit
 from .method import Method
 from .noise import FREE_RUNNING, PARTS, SAWTOOTH_NS
-from .track import BLOCK_PULSES, WINDOW_NS, last_where
+from .track import BLOCK_PULSES, WINDOW_NS, distinct, last_where
 from .windows import FUTURE, MIDDLE, PAST_S, SINGLES, Series, Windows, around, blocks
 
 _SATURATION_S = 18  # after a mark, by when an event's count has stopped
@@ -24,6 +24,7 @@ _MEMORY_NS = 256 * NS  # for which pulses that broke their bounds keep the site'
 _DRIFT_MEMORY_NS = 16 * NS
 _DENSE = SINGLES // 2  # pulses with a bias among the nearest, which then need no help from the others
 _CHECKED = 4  # pulses on one curve, which then cannot hide a change of rate between them
+_PLAIN_JITTER_NS = 3.0  # less than this may be the wander of the receiver's clock
 _CONTRADICTION = 5.0  # standard deviations
 
 
@@ -37,7 +38,7 @@ class Gains(NamedTuple):
 
 
 def elapsed_nodes(period: int, parts: int, overdue: bool) -> Integers:
-    """The ends of a period's straight pieces, in ns from its start edge; if `overdue`, also of the holdover's."""
+    """The ends of a period's straight pieces, in ns from its start edge. `overdue` adds the holdover's."""
     within = np.arange(parts + 1) * (period * COARSE_NS // parts)
     if not overdue:
         return within
@@ -52,7 +53,7 @@ def is_overdue(track: Rows, rows: Integers) -> Mask:
 
 
 def follows_own_clock(track: Rows, rows: Integers) -> Mask:
-    """Whether these rows' pulses follow the receiver's clock. In format `paper` only a large bias shows it."""
+    """Whether these pulses follow the receiver's clock. In format `paper` only a large bias shows it."""
     setup = track["setup"][rows]
     is_large = np.abs(track["bias_ps"][rows]) >= 1000 * SAWTOOTH_NS
     return np.asarray((setup == Setup.RECEIVER) | ((setup == UNSTATED) & is_large))
@@ -114,7 +115,7 @@ class RateFit:
             own_clock & biases_are_dense(track, rows, self._method.causal) if own_clock.any() else own_clock
         )
         kinds = 8 * track["period"][rows] + 4 * overdue + 2 * own_clock + dense
-        for kind in np.flatnonzero(np.bincount(kinds)):
+        for kind in distinct(kinds):
             mine = np.flatnonzero(kinds == kind)
             one = mine[0]
             period = int(track["period"][rows[one]])
@@ -147,7 +148,7 @@ class RateFit:
                 yield Gains(rows[mine], elapsed, *solution.gains(elapsed, mine)[:2])
 
     def _remember_strays(self, rows: Integers, solution: _Solution) -> None:
-        """A small jitter breaks the bounds only now and then, so one breach counts for the windows after it."""
+        """A small jitter breaks the bounds only now and then, so a breach counts for later windows too."""
         track = self._track
         plan = solution.plan
         track["strayed"][rows] = ~solution.fit.as_stated[plan.window]
@@ -172,6 +173,8 @@ class RateFit:
         is_checked = known.fit.as_stated & (known.fit.pulses >= _CHECKED)
         restless = ~(is_checked | counts.fit.as_stated)[plan.window] & (not dense)
         variance += restless[:, None] * (counted_variance + bent**2)  # it may be the Slave's clock that is
+        jitter2 = counted_variance[:, :1] + bent[:, :1] ** 2  # which the counts show better than a few biases
+        variance = np.maximum(variance, np.where(jitter2 > _PLAIN_JITTER_NS**2, jitter2, 0))
         counted_variance += (self._unseen_drift(rows)[:, None] * elapsed / NS) ** 2
         if dense:
             counted_variance[np.isfinite(variance)] = np.inf

@@ -15,7 +15,7 @@ from .method import Method, unfitted_rate
 from .noise import PREDICTION_SIGMA_NS, SAWTOOTH_SIGMA_NS, UNKNOWN_SIGMA_NS
 from .rate_fit import Gains, RateFit, elapsed_nodes
 from .tick_map import PIECE, new_pieces, papers_slope, rounded
-from .track import WINDOW_NS, bound_ns, count_rates, last_where, next_where
+from .track import WINDOW_NS, bound_ns, count_rates, distinct, last_where, next_where
 
 _STALE_RATE = 1e-9  # allowed for a rate that is carried over from earlier pulses
 
@@ -65,7 +65,7 @@ class RecordMap(Resumable):
         self._carried = rates[source[-1]]
         periods = track["period"][rows]
         groups = []
-        for period in np.unique(periods[~in_fit]).tolist():
+        for period in distinct(periods[~in_fit]):
             mine = ~in_fit & (periods == period)
             slope, error, variance = rates[source[mine]].T
             own = np.where(
@@ -126,6 +126,7 @@ class RecordMap(Resumable):
         use_bias = self._method.use_bias
         predicted = ~track["has_bias"][rows] & track["sound"][rows] & use_bias
         uncorrected = (setup == Setup.GNSS_UNCORRECTED) | ((setup != UNSTATED) & (not use_bias))
+        uncorrected |= (setup == Setup.GNSS) & ~track["reporting"][rows]
         sigma = np.where(predicted | uncorrected, SAWTOOTH_SIGMA_NS, 0.0)
         sigma = np.where(setup == Setup.RECEIVER, predicted * PREDICTION_SIGMA_NS, sigma)
         return np.where(setup == Setup.UNKNOWN, UNKNOWN_SIGMA_NS, sigma) ** 2

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..events import NO_TIME
-from ..formats.link import BAUD, COARSE_HZ, Setup
+from ..formats.link import BAUD, COARSE_HZ, Scale, Setup
 from ..formats.records import CORE_HZ, COUNT_MAX
 from ..formats.timing import MAX_RATE, WINDOW_BITS
 from ..stats.arrays import Floats, Integers, Mask, Rows
@@ -43,6 +43,7 @@ TRACK = np.dtype(
         *((name, np.bool_) for name in _COPIED_MASKS),
         ("sound", np.bool_),  # its bytes are verified, or as good as their format allows
         ("unchecked", np.bool_),  # its format has no check, so records may be missing before it
+        ("reporting", np.bool_),  # the run has shown a bias that is not 0
         ("sawtooth", np.bool_),  # `phase_ps` has the error of a sawtooth in it
         ("usable", np.bool_),  # it measures the phase, unless it is an outlier
         ("screened", np.bool_),  # it has been compared with the pulses before it
@@ -65,6 +66,11 @@ def last_where(mask: Mask) -> Integers:
 def next_where(mask: Mask) -> Integers:
     """For each row, the first one from it on where `mask` holds; `len(mask)` if there is none."""
     return len(mask) - 1 - last_where(mask[::-1])[::-1]
+
+
+def distinct(values: Integers) -> list[int]:
+    """Those that occur among small whole numbers, in order. It is much quicker than `np.unique`."""
+    return list(np.flatnonzero(np.bincount(values)).tolist())
 
 
 def bound_ns(edge_sigma_ps: Integers | int, sawtooth: Floats | Mask) -> Floats:
@@ -132,16 +138,20 @@ def _add_biases(new: Rows, with_last: Rows, use_bias: bool) -> None:
     setup = new["setup"]
     on_own_clock = setup == Setup.RECEIVER
     known = new["has_bias"] & use_bias
+    # Some receivers send an offset that is always 0. Their sawtooth is there all the same.
+    shows = (new["bias_ps"] != 0) | (new["scale"] == Scale.BUILT_IN)
+    new["reporting"] = with_last["reporting"][0] | np.logical_or.accumulate(shows)
+    corrected = known & (setup == Setup.GNSS) & new["reporting"]
     if new["pulse"][0] == NO_PULSE:
         new["usable"] = known | (not use_bias)
-        new["sawtooth"] = ~(on_own_clock | (known & (setup == Setup.GNSS)))
+        new["sawtooth"] = ~(on_own_clock | corrected)
         new["taken_ps"] = np.where(known, new["bias_ps"], 0)
         return
 
     # Records show a bias only after an event. A sawtooth's is taken off where it shows. That of the
     # receiver's own clock is too large to do without, so it is left in all pulses, less its steps.
     small = np.abs(new["bias_ps"]) < 1000 * SAWTOOTH_NS
-    corrected = known & ((setup == Setup.GNSS) | ((setup == UNSTATED) & small))
+    corrected |= known & (setup == UNSTATED) & small
     new["usable"] = new["sound"] & ~new["again"]
     new["sawtooth"] = ~(on_own_clock | corrected)
     new["taken_ps"] = np.where(corrected, new["bias_ps"], 0)

@@ -1,0 +1,90 @@
+"""Oscillators and pulses that are rougher than the site says. benchmarks/rough.py runs many more."""
+
+import re
+
+import numpy as np
+import pytest
+
+from benchmarks import rough
+from deepstamp import Site
+from deepstamp_sim import Wander
+
+from ..helpers import Run
+
+FORMATS = pytest.mark.parametrize("format", ["ascii", "native"])
+
+
+def rms(values):
+    return np.sqrt(np.mean(values**2))
+
+
+def honest_errors(run, **options):
+    """Those of the unflagged events: nine in ten, with a `sigma_ns` that neither lies nor pads."""
+    events, errors, _ = run.decode(**options)
+    good = events["flags"] == 0
+    pulls = errors[good] / events["sigma_ns"][good]
+    assert good.mean() >= 0.9
+    assert np.mean(~(np.abs(pulls) <= 5)) <= 0.001
+    assert 0.3 <= rms(pulls) <= 1.4
+    return errors[good]
+
+
+@pytest.mark.parametrize(("ppb", "period_s"), [(5, 8.3), (20, 8.3), (100, 8.3), (20, 4), (20, 5.5), (20, 12)])
+def test_a_fan_near_the_oscillator(tmp_path, ppb, period_s):
+    run = Run(tmp_path, seconds=200, format="native", wanders=(Wander(ppb, period_s),))
+    assert rms(honest_errors(run)) <= 1.2
+
+
+@pytest.mark.parametrize("jitter_ns", [5, 10, 30])
+def test_a_modules_jitter_that_it_does_not_report(tmp_path, jitter_ns):
+    run = Run(tmp_path, seconds=200, receiver="ubx", pulse_jitter_ps=1000 * jitter_ns)
+    assert rms(honest_errors(run)) < jitter_ns  # a part of each edge's jitter is taken off
+
+
+def test_jitter_on_a_crystal_that_the_site_states(tmp_path):
+    run = Run(tmp_path, seconds=200, format="native", pulse_jitter_ps=5000, allan_deviation=1e-8)
+    assert run.site.slaves["slave0"].allan_deviation == 1e-8
+    honest_errors(run)
+
+
+@FORMATS
+@pytest.mark.parametrize(
+    "options",
+    [{"white_fm": 1e-8}, {"random_walk_fm": 1e-8}, {"oscillator": "tcxo"}, {"oscillator": "crystal"}],
+    ids=lambda options: "-".join(map(str, *options.items())),
+)
+def test_other_oscillators_with_a_site_that_expects_an_ocxo(tmp_path, format, options):
+    run = Run(tmp_path, seconds=300, format=format, **options)
+    site = tmp_path / "site.toml"
+    site.write_text(re.sub(r"(?m)^allan_deviation = .*$", "", site.read_text()))
+    run.site = Site.load(site)
+    assert run.site.slaves["slave0"].allan_deviation == 1e-11
+    honest_errors(run)
+
+
+@FORMATS
+@pytest.mark.parametrize("drift_ppm", [-0.097, 0.0005])  # a sawtooth of 11 s, and one of a minute
+def test_a_sawtooth_that_the_receiver_does_not_report(tmp_path, format, drift_ppm):
+    run = Run(tmp_path, seconds=200, format=format, unreported_sawtooth=True, receiver_drift_ppm=drift_ppm)
+    events, errors, summary = run.decode()
+    assert (summary["flagged"], summary["phase_jumps"]) == (0, 0)
+    assert np.abs(errors / events["sigma_ns"]).max() < 5
+    assert events["sigma_ns"].max() < 33 / 2
+
+
+@pytest.mark.parametrize(("format", "most_ns"), [("ascii", 1.75), ("native", 0.62)])
+@pytest.mark.parametrize("causal", [False, True])
+def test_a_real_ocxos_record(tmp_path, timetransfer, format, most_ns, causal):
+    record = timetransfer / "stability" / "ocxo" / "ocxo_frequency.txt.gz"
+    run = Run(tmp_path, seconds=1800, event_rate=2, format=format, frequency_record=record)
+    assert rms(honest_errors(run, causal=causal)) <= most_ns
+
+
+@FORMATS
+def test_random_worlds(format):
+    outcomes = [rough.measure(format, seed)[0] for seed in range(5000, 5005)]
+    assert min(outcome.unflagged for outcome in outcomes) >= 0.9
+    assert all(0.3 <= outcome.pull <= 1.4 for outcome in outcomes)
+    assert (
+        sum(outcome.beyond for outcome in outcomes) <= sum(len(outcome.pulls) for outcome in outcomes) / 1000
+    )

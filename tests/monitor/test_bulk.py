@@ -2,7 +2,6 @@
 
 import pytest
 
-from deepstamp import files
 from deepstamp.monitor.diagnose import diagnose
 from deepstamp.monitor.diagnoser import Diagnoser
 from deepstamp.monitor.interleaving import interleave
@@ -19,6 +18,14 @@ MANY = ["fiber-cut@300s+9s", "pulse-step@700s", "label-step@1000s+200s", "oscill
 def batches(run, units):
     streams = find_streams([run.folder / f"{unit}.raw" for unit in units], run.site)
     return interleave({unit: Recorded(unit, own, run.site).observations() for unit, own in streams.items()})
+
+
+def read_in_pieces(monkeypatch, size):
+    def cut(chunks):
+        return (chunk[start : start + size] for chunk in chunks for start in range(0, len(chunk), size))
+
+    for module in ("monitor.streams", "decode.from_files"):
+        monkeypatch.setattr(f"deepstamp.{module}.in_large_chunks", cut)
 
 
 def count_calls(monkeypatch):
@@ -43,7 +50,7 @@ def count_calls(monkeypatch):
 )
 def test_the_findings_are_those_of_one_observation_at_a_time(tmp_path, monkeypatch, faults, options):
     run = Run(tmp_path, faults, **{"seconds": 2000, "slaves": 2, "event_rate": 1} | options)
-    monkeypatch.setattr(files, "CHUNK_BYTES", 30_011)
+    read_in_pieces(monkeypatch, 30_011)
     calls = count_calls(monkeypatch)
     for units in (["master", "slave0", "slave1"], ["slave0", "slave1"]):
         slow = Diagnoser(units, run.site)
@@ -81,5 +88,7 @@ def test_the_page_does_not_depend_on_how_the_bytes_are_cut(tmp_path, monkeypatch
         (tmp_path / "slave0.arrivals").unlink()
     whole = survey([tmp_path], run.site)
     assert len(whole.findings) == len(faults)
-    monkeypatch.setattr(files, "CHUNK_BYTES", 301)
+    read_in_pieces(monkeypatch, 301)
+    assert len(list(batches(run, ["slave0"]))) > 10
+    assert diagnose([tmp_path]).findings == whole.findings
     assert render(survey([tmp_path], run.site)) == render(whole)

@@ -120,6 +120,9 @@ def test_a_cut_fibre_fires_its_alert_in_prometheus_and_every_panel_has_data(tmp_
         wait_for('max_over_time(deepstamp_locked{unit="slave0"}[5m]) == 1', playback)
         fault = 'ALERTS{alertname="DeepstampFault", alertstate="firing", cause="fiber-cut"}'
         assert [alert["unit"] for alert in wait_for(fault, playback)] == ["slave0"]
+        wait_for(
+            'ALERTS{alertname="DeepstampHostClock", unit="master"}', playback
+        )  # the run is of another day
         wait_for('count(deepstamp_locked{unit!="slave0"} == 1) == 3', playback)
         for expression, labels in dashboard_queries():
             found = query(expression)

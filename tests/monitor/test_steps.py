@@ -4,6 +4,7 @@ import json
 
 import pytest
 
+from deepstamp import Site
 from deepstamp.formats import arrivals
 from deepstamp.monitor.causes import ADVICE, Cause
 from deepstamp.monitor.diagnose import diagnose
@@ -137,6 +138,13 @@ def test_a_fan_beside_the_oscillator_is_no_step(tmp_path):
 def test_jitter_that_the_site_does_not_state_is_no_finding(tmp_path, format, jitter_ns):
     Run(tmp_path, seconds=3000, format=format, event_rate=1, pulse_jitter_ps=1000 * jitter_ns, seed=jitter_ns)
     assert findings(tmp_path) == []
+
+
+def test_jitter_that_the_site_states_is_allowed_from_the_start(tmp_path, monkeypatch):
+    monkeypatch.setattr(steps, "PULSE_STEP", 60_000)
+    Run(tmp_path, ["pulse-step@15s"], seconds=40, format="native")
+    assert not diagnose([tmp_path]).healthy
+    assert diagnose([tmp_path], Site(pulse_jitter_ps=30_000)).healthy
 
 
 @pytest.mark.parametrize("format", ["ascii", "native"])

@@ -12,7 +12,7 @@ from ._analysis import Json, print_json, warn
 def diagnose(
     paths: Annotated[
         list[Path],
-        typer.Argument(metavar="DIR|RAW...", help="A folder from `record` or `simulate`, or raw files."),
+        typer.Argument(metavar="DIR|RAW...", help="A folder from `record` or `simulate`, raw files, or `-`."),
     ],
     site: Annotated[
         Path | None, typer.Option("--site", metavar="FILE", help="The site.toml. [default: the folder's]")
@@ -27,6 +27,7 @@ def diagnose(
     from ..monitor.findings import utc
     from ..monitor.printable import printable
     from ..site import Site
+    from ..units import counted
 
     found = diagnosis.diagnose(paths, Site.load(site) if site else None)
     findings, observations, warnings, alarms = found
@@ -38,9 +39,11 @@ def diagnose(
     else:
         for cause, also, unit, start, end, advice in findings:
             print(f"{utc(start)} to {utc(end) if end else 'the end'}: {cause} at {printable(unit)}")
-            print(f"  or: {', '.join(also)}\n" * bool(also) + f"  {advice}")
-    count = f"{len(findings) or 'no'} finding{'s' * (len(findings) != 1)}"
-    but = "; not healthy: events have no true time" * bool(alarms)
+            if also:
+                print(f"  or: {', '.join(also)}")
+            print(f"  {advice}")
+    count = counted(len(findings), "finding") if findings else "no findings"
+    but = "; not healthy: events have no true time" if alarms else ""
     print(f"{count} in {printable(', '.join(observations))}{but}", file=sys.stderr)
     if not found.healthy:
         raise typer.Exit(1)

@@ -202,6 +202,9 @@ class Decoder(Resumable):
             if self._batch.is_full:
                 self._follow()
                 yield from self._release()
+                yield np.empty(
+                    0, self.columns
+                )  # so that a user of `on_tables` has its turn, with no events too
         self._follow()
         yield from self._release()
 

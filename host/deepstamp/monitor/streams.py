@@ -13,7 +13,7 @@ from ..formats import arrivals, records
 from ..raw.arrivals import Arrivals, arrivals_of
 from ..raw.folder import MASTER, Cause, follows_gap, read_note
 from ..raw.order import Part, arrange
-from ..raw.read import read_range
+from ..raw.read import in_large_chunks, read_range
 from ..site import Site
 from ..stats.arrays import Integers, Rows
 from ..stream.sniff import lacks_line_end
@@ -63,8 +63,10 @@ class _PlainReader:
         if part.after_gap:
             yield self._skip_gap()
         begun = part.start > 0
+        # Even a file that is `alone` may be too short for a record: its board was silent.
+        chunks = read_chunks(part.path) if self._is_master else read_range(part.path, part.start, part.stop)
         try:
-            for chunk in read_chunks(part.path) if self._is_master else read_range(*part[:3], alone=False):
+            for chunk in in_large_chunks(chunks):
                 if not begun and lacks_line_end(self._last, chunk):
                     yield self._source.feed(b"\n")
                 begun = True
@@ -120,13 +122,13 @@ class Recorded:
 
     def _undated(self, reader: PartReader) -> Iterator[Rows]:
         translator = Translator(self._baud)
-        self.trailing_events = 0
+        reported = 0
         for reports in self._reports(reader):
             rows = translator.add(reports, NO_TIME)
             rows["after_stop"] = rows["after_gap"]
-            self.trailing_events -= int(rows["events"].sum())
+            reported += int(rows["events"].sum())
             yield rows
-        self.trailing_events += reader.events
+        self.trailing_events = reader.events - reported
 
     def _reports(self, reader: PartReader) -> Iterator[Rows]:
         for part in self._parts:

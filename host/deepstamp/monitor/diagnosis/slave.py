@@ -157,8 +157,8 @@ class SlaveWatch(Watch):
     def _made_times(self, marks: Rows) -> Integers:
         """What `_date` would make `_made` for each of these records, if marks end them all."""
         counted = np.cumsum(np.rint(np.nan_to_num(marks["cycles"]) * _CYCLE * _SLOWER).astype(np.int64))
-        starts: Integers = np.minimum(np.minimum.accumulate(marks["host_ns"] - counted), self._made_mark)
-        return starts + counted
+        starts = np.minimum(np.minimum.accumulate(marks["host_ns"] - counted), self._made_mark)
+        return np.asarray(starts + counted)
 
     def _may_miss_a_cut(self, seen: Observation) -> bool:
         """Records show a brief one only by its missing marks, and lost bytes show nothing."""

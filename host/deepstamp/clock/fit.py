@@ -7,7 +7,7 @@ estimates, and its variance the weighted mean of their variances plus their spre
 
 import math
 from functools import lru_cache
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -37,10 +37,19 @@ _LEAST_OF_SAWTOOTH = 0.25  # of its variance, which never averages away
 
 
 class Estimate(NamedTuple):
-    """In ns, with a row for each window and a column for each time. `phase` is from its rough line."""
+    """In ns, with a row for each window and a column for each time."""
 
-    phase: Floats
-    variance: Floats
+    phase: Floats  # as it was asked for
+    variance: Floats  # of that
+    curve: Floats  # the phase itself, from the window's rough line
+
+    @classmethod
+    def unknown(cls, windows: int, times: int) -> Self:
+        return cls(np.zeros((windows, times)), np.full((windows, times), np.inf), np.zeros((windows, times)))
+
+    def put(self, rows: Integers | Mask, part: Self) -> None:
+        for whole, values in zip(self, part, strict=True):
+            whole[rows] = values
 
 
 @lru_cache(maxsize=64)
@@ -143,15 +152,19 @@ class _GroupFit:
         phase = predictor.phase(weighted, weighted @ modes.vectors, levels[0], levels[2])
         variance = predictor.variance.at(*levels)
         if starts is None:
-            return Estimate(phase, variance)
+            return Estimate(phase, variance, phase)
 
-        # A start edge's residual is jitter and rounding. The jitter's share of it is taken off the events.
-        measured, is_exact = self._start_edges(rows, times[starts])
         jitter2 = self._jitter2[chosen, None]
-        kept = 1 - is_exact * ((jitter2 - LEAST_JITTER_NS**2) / self._scatter2[chosen, None])
-        gained = phase - kept * phase[:, starts] - (1 - kept) * measured
+        gained = phase - phase[:, starts]
+        kept: Floats | float = 1.0
+        if (jitter2 > LEAST_JITTER_NS**2).any():
+            # A start edge's residual is jitter and rounding. The jitter's share is taken off its events.
+            measured, is_exact = self._start_edges(rows, times[starts])
+            kept = 1 - is_exact * ((jitter2 - LEAST_JITTER_NS**2) / self._scatter2[chosen, None])
+            gained += (1 - kept) * (phase[:, starts] - measured)
         covariance = predictor.covariance.at(*levels)
-        return Estimate(gained, variance + kept * (kept * variance[:, starts] - 2 * covariance + jitter2))
+        variance = variance + kept * (kept * variance[:, starts] - 2 * covariance + jitter2)
+        return Estimate(gained, variance, phase)
 
     def _start_edges(self, rows: Integers, times: Floats) -> tuple[Floats, Mask]:
         """The measured phase at each time, and whether a pulse with no sawtooth measured it."""
@@ -160,38 +173,39 @@ class _GroupFit:
             return np.zeros((len(rows), len(times))), np.zeros((len(rows), len(times)), bool)
         singles = group.geometry.time[group.single]
         nearest = np.minimum(np.searchsorted(singles, times - 1e-6), len(singles) - 1)
-        is_exact = (np.abs(singles[nearest] - times) < 1e-6) & (group.sawtooth[rows][:, nearest] == 0)
+        is_exact = (np.abs(singles[nearest] - times) < 1e-6) & ~group.sawtooth[rows][:, nearest]
         return group.phase[rows][:, group.single[nearest]], is_exact
 
     def stated(self, rows: Integers, times: Floats, starts: Integers | None) -> Estimate:
-        phase, variance = self._estimate(0, rows, _STATED, times, starts)
+        """With the site's noise."""
+        found = self._estimate(0, rows, _STATED, times, starts)
         if starts is not None and self._is_coarse:
             periods = 1 + np.ptp(self.group.geometry.time) / self._period_s
-            return Estimate(phase, variance + _HIDDEN_JITTER / periods)
-        return Estimate(phase, variance + self._doubt(0, rows, _STATED, times, direct=starts is None))
+            return found._replace(variance=found.variance + _HIDDEN_JITTER / periods)
+        doubt = self._doubt(0, rows, _STATED, times, direct=starts is None)
+        return found._replace(variance=found.variance + doubt)
 
     def learnt(self, rows: Integers, times: Floats, starts: Integers | None) -> Estimate:
+        """With the noise that the pulses show."""
         costs = np.hstack([self._costs(spectrum, rows) for spectrum in range(PLAIN)])
         best = costs.argmin(axis=1)
         peaks = self._peaks(rows, best)
         swings = peaks > _PEAK
-        phase = np.empty((len(rows), len(times)))
-        variance = np.empty_like(phase)
+        found = Estimate.unknown(len(rows), len(times))
         if not swings.all():
-            phase[~swings], variance[~swings] = self._weighed(rows[~swings], costs[~swings], times, starts)
+            found.put(~swings, self._weighed(rows[~swings], costs[~swings], times, starts))
         if swings.any():
             more = [self._costs(spectrum, rows[swings]) for spectrum in range(PLAIN, len(self._spectra))]
             costs = np.hstack([costs[swings], *more])
             best[swings] = costs.argmin(axis=1)
-            phase[swings], variance[swings] = self._weighed(rows[swings], costs, times, starts)
+            found.put(swings, self._weighed(rows[swings], costs, times, starts))
         peaks[best >= PLAIN * len(self._level2)] = 0
 
         # A weak swing can pass for a part of the jitter, and the curve then lacks it.
         share = np.maximum(peaks - _USUAL_PEAK, _HIDDEN_PEAK) / len(self.group.geometry.time)
-        variance += (share * self._jitter2[best % len(self._level2)])[:, None]
-        if starts is None:
-            variance = np.maximum(variance, self._estimate(0, rows[:1], _STATED, times, None).variance)
-        return Estimate(phase, variance)
+        variance = found.variance + (share * self._jitter2[best % len(self._level2)])[:, None]
+        least = self._estimate(0, rows, _STATED, times, starts).variance
+        return found._replace(variance=np.maximum(variance, least))
 
     def _peaks(self, rows: Integers, best: Integers) -> Floats:
         """The largest chi-squared of a few neighbouring modes, under each window's best combination."""
@@ -218,19 +232,17 @@ class _GroupFit:
         drawn_spectrum, drawn = np.divmod(draws, len(self._level2))
         best_spectrum, best = np.divmod(best, len(self._level2))
         drawn_rows = np.repeat(rows, _DRAWS)
-        phase = np.empty((len(draws), len(times)))
-        variance = np.empty_like(phase)
+        each = Estimate.unknown(len(draws), len(times))
+        for spectrum in distinct(drawn_spectrum):
+            mine = drawn_spectrum == spectrum
+            each.put(mine, self._estimate(spectrum, drawn_rows[mine], drawn[mine], times, starts))
         doubt = np.empty((len(rows), len(times)))
-        for spectrum in distinct(np.append(drawn_spectrum, best_spectrum)):
-            if len(mine := np.flatnonzero(drawn_spectrum == spectrum)):
-                phase[mine], variance[mine] = self._estimate(
-                    spectrum, drawn_rows[mine], drawn[mine], times, starts
-                )
-            if len(mine := np.flatnonzero(best_spectrum == spectrum)):
-                doubt[mine] = self._doubt(spectrum, rows[mine], best[mine], times, direct=starts is None)
-        phase = phase.reshape(len(rows), _DRAWS, -1)
-        expected = np.maximum(variance, 0).reshape(phase.shape).mean(axis=1)
-        return Estimate(phase.mean(axis=1), expected + phase.var(axis=1) + doubt)
+        for spectrum in distinct(best_spectrum):
+            mine = best_spectrum == spectrum
+            doubt[mine] = self._doubt(spectrum, rows[mine], best[mine], times, direct=starts is None)
+        phase, variance, curve = (values.reshape(len(rows), _DRAWS, -1) for values in each)
+        variance = np.maximum(variance, 0).mean(axis=1) + phase.var(axis=1) + doubt
+        return Estimate(phase.mean(axis=1), variance, curve.mean(axis=1))
 
 
 class Fit:
@@ -255,19 +267,18 @@ class Fit:
         """At these seconds from each window's `left`. The variance is infinite where a window has no fit.
 
         With `starts`, each phase is instead what must be added to a count from the start edge at
-        `times[starts]`: the phase gained since then, and that edge's jitter. Rows of windows that are not
-        `wanted` are left unset.
+        `times[starts]`: the phase gained since then, and that edge's jitter. Windows that are not `wanted`
+        are treated as having no fit.
         """
-        phase = np.zeros((len(self.slope), len(times)))
-        variance = np.full(phase.shape, np.inf)
+        found = Estimate.unknown(len(self.slope), len(times))
         for fit in self._fits:
             members = fit.group.windows
             asked = np.ones(len(members), bool) if wanted is None else wanted[members]
             as_stated = self.as_stated[members]
             if len(rows := np.flatnonzero(asked & as_stated)):
-                phase[members[rows]], variance[members[rows]] = fit.stated(rows, times, starts)
+                found.put(members[rows], fit.stated(rows, times, starts))
             rough = np.flatnonzero(asked & ~as_stated)
             for first in range(0, len(rough), _WINDOWS_AT_ONCE // 8):
                 rows = rough[first : first + _WINDOWS_AT_ONCE // 8]
-                phase[members[rows]], variance[members[rows]] = fit.learnt(rows, times, starts)
-        return Estimate(phase, np.maximum(variance, 0))
+                found.put(members[rows], fit.learnt(rows, times, starts))
+        return found._replace(variance=np.maximum(found.variance, 0))

@@ -17,13 +17,13 @@ from .labels import DOUBT_BEFORE_NS, LabelJudge
 from .method import Method
 from .noise import Noise
 from .phase_fit import FUTURE_OF_GAP_S, LONGEST_RUN_NS, PhaseFit
-from .rate_fit import biases_are_dense, follows_own_clock
+from .rate_fit import RESIDUALS, biases_are_dense, follows_own_clock
 from .record_map import RecordMap
 from .tick_map import PIECE
 from .track import CYCLE_NS, TRACK, WINDOW_NS, extend
 from .windows import FUTURE, MIDDLE, PAST_S
 
-_PULSES_AT_ONCE = 1 << 13  # so that the work stays in the processor's cache, and its memory small
+_PULSES_AT_ONCE = 1 << 14  # so that the work stays in the processor's cache, and its memory small
 _WAIT = MIDDLE + FUTURE + outliers.DECIDED + 1  # periods, after which a pulse's window is complete
 _LEAST_WAIT_NS = max(DOUBT_BEFORE_NS, Method.PAPER_WAIT_NS) + NS
 _STRIDE_NS = 4 * NS  # that the stream must advance by, before a fit that waits looks again
@@ -241,6 +241,7 @@ class Follower(Resumable):
             return
         kept = np.arange(len(track)) >= first
         kept[np.flatnonzero(track["screened"])[-outliers.REMEMBERED :]] = True
+        kept[np.flatnonzero(track["has_residual"])[-RESIDUALS:]] = True
         # In an outage, the last fitted pulses are still needed however old they are.
         fitted = track["fitted"] & (instant <= until)
         kept |= fitted & (instant >= instant[fitted].max(initial=0) - _KEPT_NS)

@@ -117,7 +117,7 @@ class LabelJudge(Resumable):
         self.steps += 1
         if not self.error:
             self._end_trial(track, acquitted=True)
-        elif was_trusted and self._verdict != 0 and not (causal or self._right):
+        elif was_trusted and self._verdict != 0 and not (causal or self._right or self._trial):
             track["doubted"][:row] |= track["instant"][:row] > self._since - DOUBT_BEFORE_NS
 
     def _follow(self, track: Rows, start: int, stop: int, shown: np.ndarray) -> None:

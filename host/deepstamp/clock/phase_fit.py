@@ -128,7 +128,7 @@ class PhaseFit:
             seconds = np.arange(grid.start * parts, grid.stop * parts + 1, dtype=np.float64) * (
                 windows.period / COARSE_HZ / parts
             )
-            phase, variance = fit.at(seconds, wanted)
+            phase, variance, _ = fit.at(seconds, wanted)
             counts = spans[2, mine] * parts
             span = np.repeat(mine, counts)
             step = np.arange(len(span)) - np.repeat(np.cumsum(counts) - counts, counts) + [[0], [1]]
@@ -156,7 +156,7 @@ class PhaseFit:
         """Lines between these instants, which are at those seconds in the fit's one window."""
         if len(nodes) < 2:
             return np.empty(0, LINE)
-        phase, variance = fit.at(seconds)
+        phase, variance, _ = fit.at(seconds)
         ends = np.arange(len(nodes) - 1) + np.array([[0], [1]])
         sigma = np.sqrt(variance[0] + doubt**2)
         return self._lines(np.array([anchor]), fit.slope, nodes[ends], phase[0, ends], sigma[ends])

@@ -15,12 +15,14 @@ from ..stream.tables import UNSTATED
 from ..time.scales import COARSE_NS, NS
 from .fit import Fit
 from .method import Method
-from .noise import FREE_RUNNING, PARTS, SAWTOOTH_NS
+from .noise import FREE_RUNNING, PARTS, SAWTOOTH_NS, SAWTOOTH_SIGMA_NS
 from .track import BLOCK_PULSES, WINDOW_NS, distinct, last_where
 from .windows import FUTURE, MIDDLE, PAST_S, SINGLES, Series, Windows, around, blocks
 
 _SATURATION_S = 18  # after a mark, by when an event's count has stopped
 _MEMORY_NS = 256 * NS  # for which pulses that broke their bounds keep the site's noise in doubt
+RESIDUALS = 64  # of the latest pulses with a bias, which show the jitter where those are few
+_PLAIN_EXCESS = 3.0  # of their mean square over the rounding's, in standard errors
 _DRIFT_MEMORY_NS = 16 * NS
 _DENSE = SINGLES // 2  # pulses with a bias among the nearest, which then need no help from the others
 _CHECKED = 4  # pulses on one curve, which then cannot hide a change of rate between them
@@ -76,6 +78,15 @@ class _Plan(NamedTuple):
     slots: Floats  # seconds from a window's left to each slot
 
 
+class _Found(NamedTuple):
+    """For some rows, in ns. All but the last have a column for each time since the start edge."""
+
+    gain: Floats
+    variance: Floats
+    bent: Floats  # the part of the gain that the window's rough line does not give
+    at_edge: Floats  # the curve's phase at the start edge, from that line
+
+
 class _Solution:
     """A fit, and where some rows of the track lie in it."""
 
@@ -83,19 +94,20 @@ class _Solution:
         self.plan = plan
         self.fit = Fit(series, plan.windows, method.noise)
 
-    def gains(self, elapsed: Integers, mine: Mask) -> tuple[Floats, Floats, Floats]:
-        """For the rows that are `mine`: the gain, its variance, and its part that no straight line gives."""
+    def at(self, elapsed: Integers, mine: Mask) -> _Found:
+        """For the rows that are `mine`."""
         plan = self.plan
         window = plan.window[mine]
         wanted = np.zeros(len(plan.windows.left), bool)
         wanted[window] = True
         seconds = (plan.slots[:, None] + elapsed / NS).ravel()
         starts = np.repeat(np.arange(len(plan.slots)) * len(elapsed), len(elapsed))
-        phase, variance = self.fit.at(seconds, wanted, starts)
         at = window * len(plan.slots) + plan.slot[mine]
-        bent = phase.reshape(-1, len(elapsed)).take(at, axis=0)
-        gain = bent + self.fit.slope[window, None] * elapsed
-        return gain, variance.reshape(-1, len(elapsed)).take(at, axis=0), bent
+        bent, variance, curve = (
+            values.reshape(-1, len(elapsed)).take(at, axis=0)
+            for values in self.fit.at(seconds, wanted, starts)
+        )
+        return _Found(bent + self.fit.slope[window, None] * elapsed, variance, bent, curve[:, 0])
 
 
 class RateFit:
@@ -142,10 +154,45 @@ class RateFit:
             self._remember_strays(rows, solution)
         period = plan.windows.period
         straight = solution.fit.as_stated[plan.window] & self._method.noise.is_straight(period)
+        found = []
+        at_edge = np.zeros(len(rows))
         for parts, mine in ((1, straight), (PARTS, ~straight)):
             if mine.any():
                 elapsed = elapsed_nodes(period, parts, overdue)
-                yield Gains(rows[mine], elapsed, *solution.gains(elapsed, mine)[:2])
+                gain, variance, _, at_edge[mine] = solution.at(elapsed, mine)
+                found.append((mine, Gains(rows[mine], elapsed, gain, variance)))
+        least = np.zeros(len(rows)) if overdue else self._jitter_in_sawtooth(rows, solution, at_edge)
+        for mine, gains in found:
+            yield gains._replace(variance=np.maximum(gains.variance, least[mine, None]))
+
+    def _jitter_in_sawtooth(self, rows: Integers, solution: _Solution, at_edge: Floats) -> Floats:
+        """The variance of the jitter that the fit may have put down to the sawtooth of pulses with no bias.
+
+        The pulses that do show one tell it, by how much more than their rounding they are off the curve.
+        """
+        track = self._track
+        series = self._series
+        window = solution.plan.window
+        anchors = series.rows[solution.plan.windows.anchor[window]]
+        line = solution.fit.slope[window] * (track["instant"][rows] - track["instant"][anchors])
+        residual = (track["phase_ps"][rows] - track["phase_ps"][anchors]) / 1000 - line - at_edge
+        track["residual_ps"][rows] = np.rint(np.clip(residual, -SAWTOOTH_NS, SAWTOOTH_NS) * 1000)
+        track["has_residual"][rows] = ~track["sawtooth"][rows]
+
+        stop = np.cumsum(track["has_residual"])[rows]
+        count = np.minimum(stop, RESIDUALS)
+        sums = np.append(0, np.cumsum(track["residual_ps"][track["has_residual"]] ** 2))
+        rounding2 = (track["edge_sigma_ps"][rows] / 1000) ** 2
+        count = np.maximum(count, 1)
+        excess = (sums[stop] - sums[np.maximum(stop - count, 0)]) / (1e6 * count) - rounding2
+        is_plain = excess > _PLAIN_EXCESS * rounding2 / np.sqrt(count)
+        is_believed = is_plain | ~solution.fit.as_stated[window]
+        if not is_believed.any():
+            return np.zeros(len(rows))
+        pulses = np.searchsorted(series.rows, rows) + 1
+        earliest = np.maximum(pulses - SINGLES, 0)
+        share = (series.sawtooth_sums[pulses] - series.sawtooth_sums[earliest]) / (pulses - earliest)
+        return np.where(is_believed, np.clip(excess, 0, share * SAWTOOTH_SIGMA_NS**2), 0)
 
     def _remember_strays(self, rows: Integers, solution: _Solution) -> None:
         """A small jitter breaks the bounds only now and then, so a breach counts for later windows too."""
@@ -164,15 +211,16 @@ class RateFit:
         the receiver's clock. Where the first are few, the better of the two is used."""
         every = np.ones(len(rows), bool)
         known = self._with_biases(plan, dense)
-        gain, variance, _ = known.gains(elapsed, every)
+        gain, variance, known_bent, _ = known.at(elapsed, every)
         if dense and np.isfinite(variance).all():
             return Gains(rows, elapsed, gain, variance)
 
         counts = _Solution(self._series, plan, self._method)
-        counted, counted_variance, bent = counts.gains(elapsed, every)
+        counted, counted_variance, bent, _ = counts.at(elapsed, every)
         is_checked = known.fit.as_stated & (known.fit.pulses >= _CHECKED)
         restless = ~(is_checked | counts.fit.as_stated)[plan.window] & (not dense)
-        variance += restless[:, None] * (counted_variance + bent**2)  # it may be the Slave's clock that is
+        # It may be the Slave's clock that is restless, between the few pulses with a bias.
+        variance += restless[:, None] * (counted_variance + (bent - known_bent) ** 2)
         jitter2 = counted_variance[:, :1] + bent[:, :1] ** 2  # which the counts show better than a few biases
         variance = np.maximum(variance, np.where(jitter2 > _PLAIN_JITTER_NS**2, jitter2, 0))
         counted_variance += (self._unseen_drift(rows)[:, None] * elapsed / NS) ** 2

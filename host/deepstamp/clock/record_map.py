@@ -146,7 +146,8 @@ def _hidden_rate(track: Rows, marks: Integers, causal: bool) -> Floats:
         for edge in track[edges]:
             low, high = sorted([edge["instant"], edge["instant"] + inward * breaks.REACH_S * NS])
             mine = slice(*np.searchsorted(at, [low, high + 1]))
-            inside_s = inward * (at[mine] + edge["period"] * COARSE_NS // 2 - edge["instant"]) / NS
-            bound = bound_ns(edge["edge_sigma_ps"], edge["sawtooth"])
-            sigma[mine] = np.maximum(sigma[mine], breaks.rate_sigma(bound, inside_s))
+            if mine.start < mine.stop:
+                inside_s = inward * (at[mine] + edge["period"] * COARSE_NS // 2 - edge["instant"]) / NS
+                bound = bound_ns(edge["edge_sigma_ps"], edge["sawtooth"])
+                sigma[mine] = np.maximum(sigma[mine], breaks.rate_sigma(bound, inside_s))
     return sigma

@@ -54,7 +54,7 @@ def _jump_ns(track: Rows, earlier: np.ndarray, start: Start, noise: Noise) -> fl
     anchor = np.array([len(series.place) - 1])
     fit = Fit(series, around(series, anchor, series.place[anchor], int(last["period"]), future=0), noise)
     seconds = (new["place"] - last["place"]) / COARSE_HZ
-    phase, variance = fit.at(seconds)
+    phase, variance, _ = fit.at(seconds)
     predicted = fit.slope[0] * (new["instant"] - last["instant"]) + phase[0]
     misses = (new["phase_ps"] - last["phase_ps"]) / 1000 - predicted
 

@@ -35,6 +35,7 @@ TRACK = np.dtype(
         ("segment", np.int64),  # if `fitted`: the instant of the first pulse that one curve joins it to
         ("count_rate", np.float64),  # the paper's D by the last usable count up to here; NaN if none
         ("jump_ns", np.float64),  # on a segment's first pulse: its distance from the segment before
+        ("residual_ps", np.int64),  # records, if `has_residual`: from the fitted curve
         ("bias_ps", np.int64),  # as shown, measured or not
         ("edge_sigma_ps", np.int32),
         ("period", np.int64),
@@ -52,6 +53,7 @@ TRACK = np.dtype(
         ("fitted", np.bool_),  # it is in line with earlier or with later ones
         ("doubted", np.bool_),  # its label may be whole periods wrong
         ("strayed", np.bool_),  # records: the site's noise could not explain the pulses around it
+        ("has_residual", np.bool_),
         ("timed", np.bool_),  # records: its pieces have been given
     ],
     align=True,

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..formats.link import COARSE_HZ
-from ..stats.arrays import Floats, Integers, Rows
+from ..stats.arrays import Floats, Integers, Mask, Rows
 from ..time.scales import COARSE_NS
 from .kriging import Geometry, geometry_of
 from .track import BLOCK_PULSES
@@ -38,15 +38,23 @@ class Series:
         self.edge_sigma_ps = track["edge_sigma_ps"][rows]
         self.phase_ps = track["phase_ps"][rows]
         self.taken_ps = track["taken_ps"][rows]
-        sawtooth = track["sawtooth"][rows]
+        self.sawtooth = track["sawtooth"][rows]
         if whole_bias:
             self.phase_ps += self.taken_ps - track["bias_ps"][rows]
             self.taken_ps[:] = track["bias_ps"][rows]
-            sawtooth[:] = False
-        columns = (self.place, self.place**2, self.phase_ps, self.taken_ps, sawtooth)
-        self.sums = np.zeros((len(columns), len(rows) + 1), np.int64)
-        for total, column in zip(self.sums, columns, strict=True):
-            np.cumsum(column, out=total[1:])
+            self.sawtooth[:] = False
+        self.place_sums = _running_sums(self.place)
+        self.square_sums = _running_sums(self.place**2)
+        self.phase_sums = _running_sums(self.phase_ps)
+        self.taken_sums = _running_sums(self.taken_ps)
+        self.sawtooth_sums = _running_sums(self.sawtooth)
+
+
+def _running_sums(values: Integers | Mask) -> Integers:
+    """Of the values before each index."""
+    sums = np.zeros(len(values) + 1, np.int64)
+    np.cumsum(values, out=sums[1:])
+    return sums
 
 
 class Windows(NamedTuple):
@@ -68,7 +76,7 @@ class Group(NamedTuple):
     edge_sigma_ps: int
     sawtooth_share: float
     single: Integers  # the measurements that are single pulses
-    sawtooth: Floats  # for each window and single pulse, 1 if its phase has a sawtooth in it
+    sawtooth: Mask  # for each window and single pulse, whether its phase has a sawtooth in it
     slope: Floats  # of a rough line through the anchor, in ns of phase for each ns of the counter
     phase: Floats  # for each window and measurement, in ns from that line
 
@@ -97,61 +105,88 @@ def blocks(
     return around(series, anchors, start + MIDDLE * period, period, future), np.cumsum(begins) - 1, slot
 
 
+class _Bins(NamedTuple):
+    """With a row for each window and a column for each bin. Places are counted from the window's `left`."""
+
+    count: Integers
+    places: Integers  # their sum
+    squares: Integers  # the sum of their squares
+    used: Mask
+
+
+def _bins(series: Series, edges: Integers, left: Integers, width: Integers) -> _Bins:
+    """`edges` are indices into the series. `width` is how many pulses each bin has when none is missing."""
+    count = np.diff(edges)
+    places = np.diff(series.place_sums.take(edges))
+    squares = np.diff(series.square_sums.take(edges)) + left * (count * left - 2 * places)
+    # Where most wide bins are full, those that are not are left out, so that few geometries occur.
+    full = (width > 1) & (count == width)
+    partial = (width > 1) & (count > 0) & ~full
+    spare = np.count_nonzero(full, axis=1) >= np.count_nonzero(partial, axis=1)
+    return _Bins(count, places - count * left, squares, (count > 0) & ~(partial & spare[:, None]))
+
+
 def grouped(series: Series, windows: Windows) -> Iterator[Group]:
     """All windows that have two measurements or more."""
     period = windows.period
     back = _EDGES[_EDGES <= PAST_S * COARSE_HZ // period][::-1]
     ahead = _EDGES[_EDGES <= windows.future]
+    width = np.concatenate([-np.diff(back), [0], np.diff(ahead)])
     left = windows.left[:, None]
-    edges = np.hstack([left + 1 - period * back, windows.right[:, None] + period * ahead])
+
+    # In lock no pulse is missing, so the edges of the bins need no search, and all lie alike.
+    edges = np.searchsorted(series.place, left + 1) + np.append(-back, ahead)
     first = np.searchsorted(series.segment, windows.segment)
     stop = np.searchsorted(series.segment, windows.segment, "right")
-    at = np.clip(np.searchsorted(series.place, edges), first[:, None], stop[:, None])
+    outermost = series.place.take(edges[:, [0, -1]] - [0, 1], mode="clip") - left
+    in_lock = (outermost == [period * (1 - back[0]), period * ahead[-1]]).all(axis=1)
+    in_lock &= (edges[:, 0] >= first) & (edges[:, -1] <= stop) & (windows.right == windows.left + 1)
+    keys = np.zeros(len(left), np.int64)
+    if len(odd := np.flatnonzero(~in_lock)):
+        places = np.hstack([left[odd] + 1 - period * back, windows.right[odd, None] + period * ahead])
+        edges[odd] = np.clip(np.searchsorted(series.place, places), first[odd, None], stop[odd, None])
+        bins = _bins(series, edges[odd], left[odd], width)
+        mixed = sum(column * mixer[: len(width)] for column, mixer in zip(bins[:3], _MIXERS, strict=True))
+        keys[odd] = (mixed * bins.used).sum(axis=1)
 
-    count = np.diff(at)
-    places, squares, phases, taken, sawteeth = (np.diff(total.take(at)) for total in series.sums)
-    squares += left * (count * left - 2 * places)
-    places -= count * left
-    width = np.concatenate([-np.diff(back), [0], np.diff(ahead)])
-    used = _used_bins(count, width)
-
-    singles = width == 1
-    share = np.rint(_SHARES * (sawteeth @ singles) / np.maximum(count @ singles, 1)).astype(np.int64)
-    edge_sigma_ps = series.edge_sigma_ps[windows.anchor]
-    mixers = _MIXERS[:, : len(width)]
-    keys = ((count * mixers[0] + places * mixers[1] + squares * mixers[2]) * used).sum(axis=1)
-    keys += share + (_SHARES + 1) * edge_sigma_ps
+    singles = edges[:, np.flatnonzero(width == 1)[[0, -1]] + [0, 1]]
+    sawteeth = np.diff(series.sawtooth_sums.take(singles))[:, 0]
+    share = np.rint(_SHARES * sawteeth / np.maximum(np.diff(singles)[:, 0], 1)).astype(np.int64)
+    keys += share + (_SHARES + 1) * series.edge_sigma_ps[windows.anchor]
     order = np.argsort(keys, kind="stable")
     for members in np.split(order, np.flatnonzero(np.diff(keys[order])) + 1):
-        one = members[0]
-        bins = np.flatnonzero(used[one])
-        if len(bins) < 2:
-            continue
-        pulses = count[one, bins]
-        place = places[one, bins] / pulses
-        spread = np.sqrt(np.maximum(squares[one, bins] / pulses - place**2, 0))
-        anchor = windows.anchor[members, None]
-        phase = (phases[members][:, bins] - pulses * series.phase_ps[anchor]) / (1000 * pulses)
-        bias = (taken[members][:, bins] - pulses * series.taken_ps[anchor]) / (1000 * pulses)
-        counter = (place + (left[members] - series.place[anchor])) * COARSE_NS - bias - phase
-        slope = (phase[:, -1] - phase[:, 0]) / (counter[:, -1] - counter[:, 0])
-        single = np.flatnonzero(pulses == 1)
-        yield Group(
-            windows=members,
-            geometry=geometry_of(place / COARSE_HZ, spread / COARSE_HZ, pulses.astype(np.float64)),
-            edge_sigma_ps=int(edge_sigma_ps[one]),
-            sawtooth_share=float(share[one]) / _SHARES,
-            single=single,
-            sawtooth=sawteeth[members][:, bins[single]].astype(np.float64),
-            slope=slope,
-            phase=phase - slope[:, None] * counter,
-        )
+        bins = _bins(series, edges[members[:1]], left[members[:1]], width)
+        if np.count_nonzero(bins.used) >= 2:
+            yield _group(series, windows, members, edges[members], bins, float(share[members[0]]) / _SHARES)
 
 
-def _used_bins(count: Integers, width: Integers) -> np.ndarray:
-    """Where most wide bins are full, those that are not are left out, so that few geometries occur."""
-    wide = width > 1
-    full = count == width
-    partial = wide & (count > 0) & ~full
-    spare = np.count_nonzero(wide & full, axis=1) >= np.count_nonzero(partial, axis=1)
-    return np.asarray((count > 0) & ~(partial & spare[:, None]))
+def _group(
+    series: Series, windows: Windows, members: Integers, edges: Integers, bins: _Bins, sawtooth_share: float
+) -> Group:
+    """Of windows that all have these `bins`."""
+    used = np.flatnonzero(bins.used[0])
+    count = bins.count[0, used]
+    place = bins.places[0, used] / count
+    spread = np.sqrt(np.maximum(bins.squares[0, used] / count - place**2, 0))
+    anchor = windows.anchor[members, None]
+    starts = edges[:, used]
+    stops = starts + count
+
+    def mean_ns(sums: Integers, values_ps: Integers) -> Floats:
+        return np.asarray((sums.take(stops) - sums.take(starts) - count * values_ps[anchor]) / (1000 * count))
+
+    phase = mean_ns(series.phase_sums, series.phase_ps)
+    counter = place * COARSE_NS + (windows.left[members, None] - series.place[anchor]) * COARSE_NS
+    counter -= phase + mean_ns(series.taken_sums, series.taken_ps)
+    slope = (phase[:, -1] - phase[:, 0]) / (counter[:, -1] - counter[:, 0])
+    single = np.flatnonzero(count == 1)
+    return Group(
+        windows=members,
+        geometry=geometry_of(place / COARSE_HZ, spread / COARSE_HZ, count.astype(np.float64)),
+        edge_sigma_ps=int(series.edge_sigma_ps[anchor[0, 0]]),
+        sawtooth_share=sawtooth_share,
+        single=single,
+        sawtooth=series.sawtooth.take(starts[:, single]),
+        slope=slope,
+        phase=phase - slope[:, None] * counter,
+    )

@@ -61,8 +61,15 @@ def test_a_step_too_short_for_a_wrong_mark_is_certain_only_with_the_master(tmp_p
     Run(tmp_path, [f"{fault}@15.3s+1s"], seconds=30)
     assert [finding.causes for finding in findings(tmp_path)] == [("label-step",)]
     (finding,) = findings(tmp_path / "slave0.raw")
-    assert finding.cause == "label-step"
-    assert "master-reset" in finding.also
+    assert {"label-step", "master-reset"} <= set(finding.causes)
+
+
+@pytest.mark.parametrize(
+    ("fault", "cause"), [("label-step@15.3s+10s", "label-step"), ("master-reset@15.3s", "master-reset")]
+)
+def test_with_no_label_to_go_by_the_length_of_the_outage_ranks_the_causes(tmp_path, fault, cause):
+    Run(tmp_path, [fault], seconds=40, event_rate=0)
+    assert {finding.cause for finding in findings(tmp_path / "slave0.raw")} == {cause}
 
 
 def test_rare_events_show_one_step_of_the_labels_once(tmp_path):

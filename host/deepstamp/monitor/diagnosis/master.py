@@ -85,7 +85,8 @@ class MasterWatch(Watch):
         heard = counters.messages or counters.bad_messages
         after_miss = self._missed
         self._missed = seen.state in (State.NO_PULSE, State.NO_RECEIVER)
-        self._useless = self._useless + 1 if _is_useless(seen, counters) else 0
+        is_noisy = self._noise.recurs(seen.host_ns)  # noise on a cut cable makes bytes too
+        self._useless = self._useless + 1 if _is_useless(seen, counters) and not is_noisy else 0
         if self._missed:
             if not heard:
                 return Sign.NO_RECEIVER
@@ -109,8 +110,8 @@ class MasterWatch(Watch):
 
 
 def _is_useless(seen: Observation, counters: Counters) -> bool:
-    """Whether the pulse came and the receiver spoke clearly, and yet no message named that pulse."""
-    clear = counters.serial_bytes >= _FEWEST_BYTES and not (counters.serial_errors or counters.bad_messages)
+    """Whether the pulse came and the receiver spoke, and yet no message named that pulse."""
+    spoke = counters.serial_bytes >= _FEWEST_BYTES
     labels_differ = counters.late_messages or counters.label_steps
     unnamed = seen.state == State.NO_MESSAGE or not counters.messages
-    return bool(clear and unnamed and not counters.missed_pulses and not labels_differ)
+    return bool(spoke and unnamed and not counters.missed_pulses and not labels_differ)

@@ -87,6 +87,11 @@ class Outage:
         self._close(time)
         self.sign = None
 
+    def was_brief(self) -> None:
+        """Before `marks`: so few were missed that a Master which had started again would not be back."""
+        if self.sign == Sign.UNMARKED and self._symptom and self._after_marks:
+            self._symptom.suspects = tuple(dict.fromkeys(LABEL_STEP + self._symptom.suspects))
+
     def see(self, sign: Sign, since: int, time: int, step: int, exact: bool = True) -> None:
         """`sign` was first due at `since`, and stands for `step` ns: roughly, unless `exact`."""
         before, symptom = self.sign, self._symptom
@@ -181,9 +186,7 @@ class Outage:
         elif sign == Sign.RELABELLED:
             symptom.suspects = LABEL_STEP
         elif unit != MASTER:
-            # Little else makes the Master lock afresh with no pulse, message or packet missed.
-            likeliest = LABEL_STEP if self._after_marks else ()
-            symptom.suspects = tuple(dict.fromkeys(likeliest + UPSTREAM))
+            symptom.suspects = UPSTREAM
         elif sign == Sign.UNMARKED and length <= _LEAP:
             symptom.suspects = RELOCK
         else:

@@ -5,6 +5,7 @@ import numpy as np
 from ...formats import records
 from ...formats.link import State
 from ...formats.records import CORE_HZ, SAMPLES_PER_CYCLE
+from ...formats.timing import AGREEMENTS_TO_LOCK
 from ...site import Site, SlaveSite
 from ...stats.arrays import Integers, Rows
 from ..causes import Cause
@@ -30,6 +31,7 @@ _BACKLOG = 30 * SECOND  # by which a full queue can delay records, on the slowes
 _SPELL = 5 * SECOND  # losses that are reported closer than this are one overflow
 _BUSY = 0.8  # of the port's capacity
 _FULL = 0.9  # of the queue's
+_RELABELLING = AGREEMENTS_TO_LOCK + 0.5  # periods from mark to mark, when only the labels have stepped
 _SLOWER = 1.001  # than the host's clock, a Slave's never is
 
 
@@ -103,6 +105,8 @@ class SlaveWatch(Watch):
         if seen.link_errors:
             few = 3 if seen.source == Source.STATUS else 2
             self._noise.note(time, few, fiber_suspects(self.unit) if self._may_miss_a_cut(seen) else ())
+        if seen.state == State.MARK and 0 < (seen.cycles or 0) * _CYCLE < _RELABELLING * self._period:
+            self._outage.was_brief()
         if seen.source == Source.PACKET:
             self._see_packet(seen)
         elif seen.state == State.MARK:

@@ -88,10 +88,14 @@ class Recurring:
         self._spell: Symptom | None = None
         self._count = 0
 
+    def recurs(self, time: int) -> bool:
+        """Whether an error at this time would belong to the latest spell."""
+        return self._spell is not None and time - (self._spell.end or 0) <= _RECURRING
+
     def note(self, time: int, few: int, unseen: Suspects = ()) -> None:
         """`unseen` would give a few errors too, and this stream could not now show more of them."""
         spell = self._spell
-        if spell is None or time - (spell.end or 0) > _RECURRING:
+        if spell is None or not self.recurs(time):
             self._spell = spell = Symptom(self._unit, self._suspects, time, linger=_RECURRING // 2)
             self._log.append(spell)
             self._count = 0

@@ -256,7 +256,8 @@ class Decoder(Resumable):
         if not self._batch:
             return
         tables, arrivals_ns = self._batch.take()
-        pieces = self._follower.add(tables.pulses, tables.complete, arrivals_ns, silent=silent)
+        known_ns = arrivals_ns if self._arrivals else None
+        pieces = self._follower.add(tables.pulses, tables.complete, known_ns, silent=silent)
         if len(pieces):
             self._pieces = joined([self._pieces, pieces], PIECE)
         self._live_time.add(tables, pieces, self._follower.timed)

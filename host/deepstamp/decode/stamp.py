@@ -18,6 +18,7 @@ CYCLE_NS = CYCLE_PS // _PS_PER_NS
 _WITHOUT_TIME = (
     Flag.NO_TIME | Flag.SATURATED | Flag.DAMAGED | Flag.UNVERIFIED | Flag.AFTER_LOSS | Flag.BEFORE_BUILD
 )
+_PULSES_IN_RUN = 1 << 36  # more than any stream has, so that one number orders runs and pulses
 _NO_PIECE = np.zeros(1, PIECE)
 _NO_PIECE["flags"] = Flag.NO_TIME.value
 
@@ -141,9 +142,8 @@ def _holders(edges: Rows, cycles: Integers, pieces: Rows) -> tuple[Integers, Int
     starts = begins.nonzero()[0]
     stops = np.append(starts[1:], len(edges))
 
-    # Complex numbers compare by their real parts first.
-    piece_groups = pieces["run"] + 1j * pieces["pulse"]
-    groups = runs[starts] + 1j * pulses[starts]
+    piece_groups = (pieces["run"] - runs[0]) * _PULSES_IN_RUN + pieces["pulse"]
+    groups = (runs[starts] - runs[0]) * _PULSES_IN_RUN + pulses[starts]
     low = np.searchsorted(piece_groups, groups)
     high = np.searchsorted(piece_groups, groups, "right")
     first = _bisect(pieces, low, high, cycles[starts], edges["fine_ps"][starts], "right") - 1

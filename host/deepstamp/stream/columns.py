@@ -12,6 +12,7 @@ from ..stats.arrays import Integers, Mask
 
 _KEPT_BYTES = 16 << 20
 _MANY = 128
+_SHORT = 160  # bytes of a span, up to which many are summed column by column
 _LONG = 4096  # bytes of a span, above which a view of it is cheaper than a copy
 _WORD_BYTES = 8
 PADDING = bytes(2 * _WORD_BYTES)  # must follow the bytes that `Fields` reads, so that no word passes the end
@@ -66,12 +67,35 @@ def crcs(data: bytes, starts: Integers, ends: Integers) -> Integers:
         for size in np.flatnonzero(np.bincount(sizes) >= _MANY).tolist():
             places = np.flatnonzero(sizes == size)
             spans = np.ndarray(len(data) - size + 1, f"V{size}", data, 0, (1,))[starts[places]]
-            sums[places] = np.fromiter(map(crc32, spans.tolist()), np.int64, len(places))
+            if size <= _SHORT:
+                sums[places] = _crcs_of_rows(spans.view(np.uint8).reshape(-1, size))
+            else:
+                sums[places] = np.fromiter(map(crc32, spans.tolist()), np.int64, len(places))
             others[places] = False
     bounds = zip(starts[others].tolist(), ends[others].tolist(), strict=True)
     source = memoryview(data) if len(data) > _LONG * len(starts) else data
     sums[others] = [crc32(source[start:end]) for start, end in bounds]
     return sums
+
+
+def _crcs_of_rows(rows: NDArray[np.uint8]) -> NDArray[np.uint32]:
+    """The CRC-32 of each row. It is linear, so only bytes that differ from the first row's count."""
+    differences = rows ^ rows[0]
+    effects = _crc_effects()[-rows.shape[1] :]
+    sums = np.full(len(rows), crc32(rows[0].tobytes()), np.uint32)
+    for column in np.bitwise_or.reduce(differences).nonzero()[0]:
+        sums ^= effects[column].take(differences[:, column])
+    return sums
+
+
+@cache
+def _crc_effects() -> NDArray[np.uint32]:
+    """How the CRC of `_SHORT` bytes changes when the byte at each place is XORed with each value."""
+    effects = np.empty((_SHORT, 256), np.uint32)
+    effects[-1] = [crc32(bytes([value])) ^ crc32(b"\0") for value in range(256)]
+    for place in range(_SHORT - 1, 0, -1):
+        effects[place - 1] = effects[-1][effects[place] & 0xFF] ^ (effects[place] >> 8)
+    return effects
 
 
 @cache

@@ -93,7 +93,7 @@ def test_live_records_cannot_show_an_ovens_first_seconds(tmp_path):
     ]
     assert np.abs(np.subtract(*(each[:22] for each in counts))).max() <= 1
     events, errors, _ = failing.decode(causal=True)
-    assert 8 < np.abs(errors[(events["flags"] == 0) & (events["sigma_ns"] < 2)]).max() < 25
+    assert 8 < np.abs(errors[(events["flags"] == 0) & (events["sigma_ns"] < 2.5)]).max() < 25
     assert_honest(*failing.decode()[:2])
 
 

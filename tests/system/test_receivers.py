@@ -141,7 +141,7 @@ def test_a_loggers_header_is_not_replayed(tmp_path):
         ((0, 1, 2), "--receiver rtcm", "sbf, ubx, nmea"),
         ((0, 1, 2), "--pulse-rate 10", "more than 100 ms apart"),
         ((0, 1, 2), "--pulse-on receiver", "speaks NMEA"),
-        ((0, 1, 2), "--built yesterday", "not a date"),
+        ((0, 1, 2), "--built yesterday", "write it as in 2027-03-01"),
         ((60, 61, 0), "", "goes back by 61 s"),
         ((0, 1, 10**6), "", "cut it at the gap"),
         ((), "", "nothing in it gives a valid time"),
@@ -171,7 +171,7 @@ def test_the_build_date_can_be_fixed(monkeypatch):
         ("master --receiver rtcm", "sbf, ubx, nmea"),
         ("master --receiver nmea --pulse-rate 10", "--pulse-rate 1"),
         ("master --receiver ubx --pulse-on receiver", "speaks UBX"),
-        ("master --built 1.3.2026", "not a date"),
+        ("master --built 1.3.2026", "write it as in 2027-03-01"),
     ],
 )
 def test_builds_that_are_refused(tmp_path, options, cause):

@@ -12,7 +12,7 @@ from .method import Method, unfitted_rate
 from .noise import PARTS, SAWTOOTH_SIGMA_NS, UNKNOWN_SIGMA_NS
 from .phase_fit import LINE, PhaseFit
 from .tick_map import PIECE, new_pieces, papers_slope
-from .track import WINDOW_NS, bound_ns
+from .track import WINDOW_NS
 
 
 def frame_pieces(track: Rows, fit: PhaseFit, run: int, start: int, stop: int, method: Method) -> Rows:
@@ -68,7 +68,7 @@ def _follow_curve(pieces: Rows, cuts: Integers, lines: Rows, track: Rows) -> Non
         step = last["period"] * (COARSE_NS // PARTS)
         ends = np.stack([np.zeros_like(step), step])
         after_s = (cuts[exposed] + ends - last["instant"]) / NS
-        hidden = breaks.phase_sigma(bound_ns(last["edge_sigma_ps"], last["sawtooth"]), after_s)
+        hidden = breaks.phase_sigma(last, after_s)
         errors = np.hypot(pieces["error_ns"][exposed] + ends * pieces["growth"][exposed], hidden)
         pieces["error_ns"][exposed] = errors[0]
         pieces["growth"][exposed] = (errors[1] - errors[0]) / step

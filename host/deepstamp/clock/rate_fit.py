@@ -145,7 +145,7 @@ class RateFit:
             future = 0 if self._method.causal else FUTURE - MIDDLE - 1
             windows = around(self._series, pulses, self._series.place[pulses], period, future)
             return _Plan(windows, np.arange(len(marks)), np.zeros_like(marks), np.zeros(1))
-        slots = (np.arange(BLOCK_PULSES) - MIDDLE) * (period / COARSE_HZ)
+        slots = (np.arange(BLOCK_PULSES, dtype=np.float64) - MIDDLE) * (period / COARSE_HZ)
         return _Plan(*blocks(self._series, pulses, period), slots)
 
     def _on_satellites(self, rows: Integers, plan: _Plan, overdue: bool) -> Iterator[Gains]:

@@ -15,7 +15,7 @@ from .method import Method, unfitted_rate
 from .noise import PREDICTION_SIGMA_NS, SAWTOOTH_SIGMA_NS, UNKNOWN_SIGMA_NS
 from .rate_fit import Gains, RateFit, elapsed_nodes
 from .tick_map import PIECE, new_pieces, papers_slope, rounded
-from .track import WINDOW_NS, bound_ns, count_rates, distinct, last_where, next_where
+from .track import WINDOW_NS, count_rates, distinct, last_where, next_where
 
 _STALE_RATE = 1e-9  # allowed for a rate that is carried over from earlier pulses
 
@@ -41,7 +41,7 @@ class RecordMap(Resumable):
         quality = np.zeros(len(track), np.uint32)
         quality[rows] = flags.of_records(track, rows, marks, in_fit, causal=method.causal)
         hidden = np.zeros(len(track))
-        hidden[rows[in_fit]] = _hidden_rate(track, marks[in_fit], method.causal)
+        hidden[rows[in_fit]] = breaks.rate_sigma(track, marks[in_fit], method.causal)
         if method.paper:
             groups = [self._by_paper(track, group) for group in groups]
         parts = [self._straightened(track, run, group, quality, hidden) for group in groups]
@@ -130,24 +130,3 @@ class RecordMap(Resumable):
         sigma = np.where(predicted | uncorrected, SAWTOOTH_SIGMA_NS, 0.0)
         sigma = np.where(setup == Setup.RECEIVER, predicted * PREDICTION_SIGMA_NS, sigma)
         return np.where(setup == Setup.UNKNOWN, UNKNOWN_SIGMA_NS, sigma) ** 2
-
-
-def _hidden_rate(track: Rows, marks: Integers, causal: bool) -> Floats:
-    """The allowance for a change of rate that a break near each mark may hide, in ns a second."""
-    rows = np.flatnonzero(track["fitted"] & ~track["noisy"])
-    instant = track["instant"][rows]
-    apart = np.diff(instant) > breaks.BREAK_NS
-    sides = [(1, rows[np.append(True, apart)[: len(rows)]])]
-    if not causal:  # which is always at the end of its pulses
-        sides.append((-1, rows[np.append(apart, True)[: len(rows)]]))
-    sigma = np.zeros(len(marks))
-    at = track["instant"][marks]
-    for inward, edges in sides:
-        for edge in track[edges]:
-            low, high = sorted([edge["instant"], edge["instant"] + inward * breaks.REACH_S * NS])
-            mine = slice(*np.searchsorted(at, [low, high + 1]))
-            if mine.start < mine.stop:
-                inside_s = inward * (at[mine] + edge["period"] * COARSE_NS // 2 - edge["instant"]) / NS
-                bound = bound_ns(edge["edge_sigma_ps"], edge["sawtooth"])
-                sigma[mine] = np.maximum(sigma[mine], breaks.rate_sigma(bound, inside_s))
-    return sigma

@@ -108,7 +108,7 @@ def blocks(
 class _Bins(NamedTuple):
     """With a row for each window and a column for each bin. Places are counted from the window's `left`."""
 
-    count: Integers
+    pulses: Integers
     places: Integers  # their sum
     squares: Integers  # the sum of their squares
     used: Mask
@@ -165,7 +165,7 @@ def _group(
 ) -> Group:
     """Of windows that all have these `bins`."""
     used = np.flatnonzero(bins.used[0])
-    count = bins.count[0, used]
+    count = bins.pulses[0, used]
     place = bins.places[0, used] / count
     spread = np.sqrt(np.maximum(bins.squares[0, used] / count - place**2, 0))
     anchor = windows.anchor[members, None]

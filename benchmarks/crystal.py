@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from deepstamp import Decoder, Site, decode_files
-from deepstamp.site import DEFAULT_ALLAN_DEVIATION
+from deepstamp.site.model import DEFAULT_ALLAN_DEVIATION
 from deepstamp_sim import Scenario, simulate
 from deepstamp_sim.truth import errors_ns, read_truth
 

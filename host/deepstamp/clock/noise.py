@@ -7,6 +7,7 @@ from functools import cache
 import numpy as np
 
 from ..formats.link import COARSE_HZ
+from ..formats.oscillators import OCXO_ALLAN_DEVIATION, RECEIVER_DRIFT_PPM
 from ..stats.arrays import Floats
 
 LEAST_JITTER_NS = 0.25  # of the best pulse, after the optical link
@@ -14,7 +15,7 @@ SAWTOOTH_NS = 100 / 3  # from peak to peak, of a pulse on satellite time
 SAWTOOTH_SIGMA_NS = SAWTOOTH_NS / math.sqrt(12)
 PREDICTION_SIGMA_NS = 3.0  # of a free-running receiver clock's bias, a second ahead
 UNKNOWN_SIGMA_NS = 1e6 / math.sqrt(12)  # such a clock stays within half a millisecond
-FREE_RUNNING = 300.0  # ns a second, by which a receiver's own crystal drifts
+FREE_RUNNING = 1000 * RECEIVER_DRIFT_PPM  # ns a second, by which a receiver's own crystal drifts
 
 PARTS = 8  # straight pieces in a period, where one will not do
 
@@ -40,9 +41,9 @@ _JITTER_STEP = 1.45
 class Noise:
     """What site.toml says of the clocks. The fit may find more noise than this, and never less."""
 
-    allan_deviation: float = 1e-11
+    allan_deviation: float = OCXO_ALLAN_DEVIATION
     pulse_jitter_ns: float = 0.0
-    receiver_drift_ppm: float = FREE_RUNNING / 1000
+    receiver_drift_ppm: float = RECEIVER_DRIFT_PPM
 
     @property
     def level(self) -> float:

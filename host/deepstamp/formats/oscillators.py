@@ -9,6 +9,7 @@ CLOCKS = {ONBOARD: None, "10MHz": 10_000_000, "50MHz": 50_000_000, "100MHz": 100
 
 OCXO_ALLAN_DEVIATION = 1e-11
 CRYSTAL_ALLAN_DEVIATION = 1e-8  # assumed for one in a draught: no board's has been measured
+RECEIVER_DRIFT_PPM = 0.3  # of a receiver's own crystal
 
 
 def allan_deviation_of(clock: str) -> float:

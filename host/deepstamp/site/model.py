@@ -10,7 +10,7 @@ from typing import Self
 from ..errors import InputError
 from ..files import read_text
 from ..formats import records, status
-from ..formats.oscillators import OCXO_ALLAN_DEVIATION
+from ..formats.oscillators import OCXO_ALLAN_DEVIATION, RECEIVER_DRIFT_PPM
 from ..formats.records import CHANNELS, Format
 from ..formats.settings import DEFAULT_SETTINGS, Settings
 from ..formats.udp import UDP_SCHEME, is_udp
@@ -28,7 +28,7 @@ from .settings import parse_format, parse_holdoff
 
 VERSION = 1
 DEFAULT_ALLAN_DEVIATION = OCXO_ALLAN_DEVIATION
-DEFAULT_CLOCK_DRIFT_PPM = 0.3
+DEFAULT_CLOCK_DRIFT_PPM = RECEIVER_DRIFT_PPM
 MAX_BYTES = 1 << 20
 MAX_BOARD_ID = 2**32 - 1  # the `board` field of a native frame
 _EDGES = ("rising", "falling")

@@ -35,13 +35,14 @@ def _simulated(scenario: Scenario) -> Iterator[Path]:
 
 def naming(seeds: int) -> None:
     print("| Fault | Named within, s | The one cause afterwards |\n|---|--:|--:|")
-    for cause in SWEPT_FAULTS:
+    for cause in FaultName:
         results = []
         for format, rate in SETUPS[::2] if cause == FaultName.RUBIDIUM_UNLOCKED else SETUPS:
             for seed in range(1 if cause == FaultName.RUBIDIUM_UNLOCKED else seeds):
                 with _simulated(scenario := naming_scenario(cause, format, rate, seed)) as run:
                     results.append(judge_naming(scenario, run))
-        alone = sum([finding.causes for finding in result.findings] == [(cause,)] for result in results)
+        only = [(cause.removesuffix("-back"),)]
+        alone = sum([finding.causes for finding in result.findings] == only for result in results)
         print(
             f"| `{cause}` | {max(r.delay_s for r in results):.1f} | {alone} of {len(results)} |", flush=True
         )

@@ -7,6 +7,7 @@ from typing import Annotated
 import typer
 
 from ._analysis import Json, print_json, warn
+from ._decoding import one_thread
 
 
 def diagnose(
@@ -23,6 +24,7 @@ def diagnose(
 
     Exits with 1 if there are any, or if events have no true time for another reason.
     """
+    one_thread()
     from ..monitor import diagnose as diagnosis
     from ..monitor.findings import utc
     from ..monitor.printable import printable

@@ -7,6 +7,7 @@ from typing import Annotated
 import typer
 
 from ._analysis import warn
+from ._decoding import one_thread
 from ._progress import progress
 
 
@@ -22,6 +23,7 @@ def report(
     ] = None,
 ) -> None:
     """Write one HTML page: pulse-to-pulse scatter, Clock Bias, drift, ageing, rates, losses and faults."""
+    one_thread()
     from ..monitor.printable import printable
     from ..monitor.report import write_report
     from ..monitor.report.page import verdict

@@ -19,6 +19,7 @@ from .track import bound_ns, distinct
 from .windows import Group, Series, Windows, grouped
 
 _EVIDENCE = 2 * math.log(20)  # other levels must be 20 times as likely before the site's are given up
+_FOR_FLICKER = 2 * math.log(20)  # and likewise other spectra, before they weigh as much as the site's
 _COARSE_NS = 2.0  # a rounding above this can pass for any noise, so it is judged by its bound
 _BOUND_MARGIN = 2.5  # standard deviations, of the jitter and of the curve, that a pulse may pass its bound by
 _BIAS_ROUNDING_NS = 0.5
@@ -188,6 +189,7 @@ class _GroupFit:
     def learnt(self, rows: Integers, times: Floats, starts: Integers | None) -> Estimate:
         """With the noise that the pulses show."""
         costs = np.hstack([self._costs(spectrum, rows) for spectrum in range(PLAIN)])
+        costs[:, : len(self._level2)] -= _FOR_FLICKER
         best = costs.argmin(axis=1)
         peaks = self._peaks(rows, best)
         swings = peaks > _PEAK

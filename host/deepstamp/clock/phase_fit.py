@@ -165,7 +165,7 @@ class PhaseFit:
         anchor = np.array([pulse])
         windows = around(self._series, anchor, self._series.place[anchor], int(self._period[pulse]), future)
         elapsed = nodes - self._instant[pulse]
-        fit = Fit(self._series, windows, self._noise)
+        fit = Fit(self._series, windows._replace(every_pulse=True), self._noise)
         lines = self._along(fit, pulse, nodes, elapsed / NS, doubt_rate * np.abs(elapsed))
         if not future:
             lines["beyond"] = self._series.rows[pulse]
@@ -210,7 +210,8 @@ class PhaseFit:
         nodes = nodes[_covering(nodes, start, stop)]
         left, right = series.place[[[before], [before + 1]]]
         anchor = np.array([before])
-        fit = Fit(series, Windows(left, right, series.segment[anchor], anchor, period, future), self._noise)
+        windows = Windows(left, right, series.segment[anchor], anchor, period, future, every_pulse=True)
+        fit = Fit(series, windows, self._noise)
         lines = self._along(
             fit, before, nodes, (nodes - first) / (last - first) * (right - left) / COARSE_HZ, 0
         )

@@ -66,6 +66,7 @@ class Windows(NamedTuple):
     anchor: Integers  # the pulse, by its index in the series, from which the window's phases are counted
     period: int
     future: int  # periods, from `right`
+    every_pulse: bool = False  # for a gap, where each counts for more than sharing a geometry does
 
 
 class Group(NamedTuple):
@@ -114,7 +115,7 @@ class _Bins(NamedTuple):
     used: Mask
 
 
-def _bins(series: Series, edges: Integers, left: Integers, width: Integers) -> _Bins:
+def _bins(series: Series, edges: Integers, left: Integers, width: Integers, every_pulse: bool) -> _Bins:
     """`edges` are indices into the series. `width` is how many pulses each bin has when none is missing."""
     count = np.diff(edges)
     places = np.diff(series.place_sums.take(edges))
@@ -123,6 +124,7 @@ def _bins(series: Series, edges: Integers, left: Integers, width: Integers) -> _
     full = (width > 1) & (count == width)
     partial = (width > 1) & (count > 0) & ~full
     spare = np.count_nonzero(full, axis=1) >= np.count_nonzero(partial, axis=1)
+    spare &= not every_pulse
     return _Bins(count, places - count * left, squares, (count > 0) & ~(partial & spare[:, None]))
 
 
@@ -145,7 +147,7 @@ def grouped(series: Series, windows: Windows) -> Iterator[Group]:
     if len(odd := np.flatnonzero(~in_lock)):
         places = np.hstack([left[odd] + 1 - period * back, windows.right[odd, None] + period * ahead])
         edges[odd] = np.clip(np.searchsorted(series.place, places), first[odd, None], stop[odd, None])
-        bins = _bins(series, edges[odd], left[odd], width)
+        bins = _bins(series, edges[odd], left[odd], width, windows.every_pulse)
         mixed = sum(column * mixer[: len(width)] for column, mixer in zip(bins[:3], _MIXERS, strict=True))
         keys[odd] = (mixed * bins.used).sum(axis=1)
 
@@ -155,7 +157,7 @@ def grouped(series: Series, windows: Windows) -> Iterator[Group]:
     keys += share + (_SHARES + 1) * series.edge_sigma_ps[windows.anchor]
     order = np.argsort(keys, kind="stable")
     for members in np.split(order, np.flatnonzero(np.diff(keys[order])) + 1):
-        bins = _bins(series, edges[members[:1]], left[members[:1]], width)
+        bins = _bins(series, edges[members[:1]], left[members[:1]], width, windows.every_pulse)
         if np.count_nonzero(bins.used) >= 2:
             yield _group(series, windows, members, edges[members], bins, float(share[members[0]]) / _SHARES)
 

@@ -13,7 +13,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from deepstamp import Decoder, InputError, read_port
+from deepstamp import NO_TIME, Decoder, InputError, read_port
 from deepstamp.decode import from_port as live
 
 from ..helpers import COMMAND, SAMPLES, Run, cli, paper_monitor, process, record, refused, rows, words
@@ -174,7 +174,7 @@ def scripted(monkeypatch, reads):
     reads, notices = list(reads), []
     port = SimpleNamespace(read=lambda: reads.pop(0), close=lambda: None)
     monkeypatch.setattr(live, "open_source", lambda *_: port)
-    monkeypatch.setattr(live, "time", SimpleNamespace(monotonic=count().__next__))
+    monkeypatch.setattr(live, "time", SimpleNamespace(time_ns=lambda: NO_TIME, monotonic=count().__next__))
     *chunks, _at_the_end = read_port(
         "port", Decoder(causal=True), stop=lambda: not reads, notify=notices.append
     )

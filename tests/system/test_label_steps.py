@@ -4,6 +4,8 @@ import numpy as np
 import pytest
 
 from deepstamp import NO_TIME, Decoder, Flag, decode_files
+from deepstamp.formats import arrivals
+from deepstamp.raw.folder import read_arrivals
 
 from ..helpers import Run
 
@@ -61,10 +63,9 @@ def test_doubt_outlasts_another_fault(tmp_path, other, format):
     run = Run(tmp_path, [f"label-step@{START_S}s+140s", other], seconds=220, format=format, event_rate=2)
     for way in ("recorded", "bytes", "live"):
         events = decoded(run, way)
-        trusted = events[events["flags"] & (DOUBTS | Flag.DAMAGED.value | Flag.UNVERIFIED.value) == 0]
-        nearest = np.abs(trusted["unix_ns"][:, None] - run.truth["unix_ns"]).min(axis=1)
-        assert nearest.max() < 100
-        assert not events["flags"][-40:].any()
+        assert trusted_errors_ns(run, events).max() < 100
+        if way == "recorded":  # where no count runs through, only the host's clock can show the return
+            assert not events["flags"][-40:].any()
 
 
 @pytest.mark.parametrize("format", ["ascii", "native"])
@@ -77,3 +78,38 @@ def test_labels_that_are_wrong_from_the_start(tmp_path, fault, format):
 
     (tmp_path / "slave0.arrivals").unlink()  # now nothing says which side is right
     assert (decoded(run, "recorded")["flags"] & DOUBTS).all()
+
+
+def trusted_errors_ns(run, events):
+    """From the nearest true time, for events that no flag says may be whole seconds wrong."""
+    trusted = events[events["flags"] & (DOUBTS | Flag.DAMAGED.value | Flag.UNVERIFIED.value) == 0]
+    return np.abs(trusted["unix_ns"][:, None] - run.truth["unix_ns"]).min(axis=1)
+
+
+@pytest.mark.parametrize("format", ["ascii", "native"])
+@pytest.mark.parametrize(("fault", "fast_s"), [("label-step", 0.7), ("label-step-back", -0.4)])
+def test_a_host_that_is_a_part_of_a_second_off_decides_nothing(tmp_path, fault, fast_s, format):
+    run = Run(tmp_path, [f"{fault}@{START_S}s+30s"], seconds=100, format=format, event_rate=2)
+    counts, times = read_arrivals(tmp_path / "slave0.arrivals")
+    shifted = zip(counts.tolist(), (times + round(fast_s * 1e9)).tolist(), strict=True)
+    (tmp_path / "slave0.arrivals").write_bytes(arrivals.render(shifted))
+    events = decoded(run, "recorded")
+    seconds = assert_none_a_second_wrong(run, events)
+    assert not events["flags"][(seconds < START_S - 2) | (seconds > START_S + 35)].any()
+
+
+@pytest.mark.parametrize("format", ["ascii", "native"])
+def test_the_hosts_clock_shows_a_step_that_a_reset_hides(tmp_path, format):
+    run = Run(
+        tmp_path, ["label-step@60s+40s", "slave-reset@59s+3s"], seconds=130, format=format, event_rate=2
+    )
+    events = decoded(run, "recorded")
+    assert trusted_errors_ns(run, events).max() < 100
+    assert not events["flags"][-30:].any()
+
+
+@pytest.mark.parametrize("format", ["ascii", "native"])
+def test_a_return_that_a_reset_hides_does_not_excuse_the_opposite_step(tmp_path, format):
+    faults = ["label-step@30s+30s", "slave-reset@58s+8s", "label-step-back@100s"]
+    run = Run(tmp_path, faults, seconds=140, format=format, event_rate=2)
+    assert trusted_errors_ns(run, decoded(run, "bytes")).max() < 100

@@ -41,8 +41,10 @@ def test_a_modules_jitter_that_it_does_not_report(tmp_path, jitter_ns):
     assert rms(honest_errors(run)) < jitter_ns  # a part of each edge's jitter is taken off
 
 
-def test_jitter_on_a_crystal_that_the_site_states(tmp_path):
-    run = Run(tmp_path, seconds=200, format="native", pulse_jitter_ps=5000, allan_deviation=1e-8)
+@FORMATS
+@pytest.mark.parametrize("jitter_ns", [5, 12])
+def test_jitter_on_a_crystal_that_the_site_states(tmp_path, format, jitter_ns):
+    run = Run(tmp_path, seconds=200, format=format, pulse_jitter_ps=1000 * jitter_ns, allan_deviation=1e-8)
     assert run.site.slaves["slave0"].allan_deviation == 1e-8
     honest_errors(run)
 
@@ -88,3 +90,20 @@ def test_random_worlds(format):
     assert (
         sum(outcome.beyond for outcome in outcomes) <= sum(len(outcome.pulls) for outcome in outcomes) / 1000
     )
+
+
+def test_an_outage_too_long_to_bridge_still_learns_from_its_far_side(tmp_path):
+    faults = ["fiber-cut@100s+4000s", "oscillator-drift@700s+600s"]
+    events, errors, _ = Run(tmp_path, faults, seconds=4200, format="native", event_rate=0.1).decode()
+    assert np.abs(errors).max() > 1e6
+    assert (np.abs(errors) < 5 * events["sigma_ns"]).all()
+
+
+def test_jitter_in_a_few_seconds_of_frames_is_seldom_taken_for_outliers(tmp_path):
+    outliers = 0
+    for seed in range(12):
+        run = Run(tmp_path / str(seed), seconds=10, format="native", pulse_jitter_ps=20_000, seed=seed)
+        summary = run.decode()[2]
+        outliers += summary["outlying_edges"]
+        assert summary["flagged"] < summary["events"] / 2
+    assert outliers <= 3  # of 72 pulses

@@ -88,8 +88,10 @@ class _GroupFit:
     def as_stated(self) -> Mask:
         """Whether the site's noise explains each window."""
         rows = np.arange(len(self._weighted))
-        if self._is_coarse:
+        if self._is_coarse and self._noise.is_straight(COARSE_HZ):
             return self._within_bounds(rows)
+        if self._is_coarse:  # a curve that may follow each pulse passes within any bounds, and proves nothing
+            return np.zeros(len(rows), bool)
         parts = np.split(rows, range(_WINDOWS_AT_ONCE, len(rows), _WINDOWS_AT_ONCE))
         costs = (self._costs(0, part) for part in parts)
         return np.concatenate([cost[:, 0] - cost.min(axis=1) <= _EVIDENCE for cost in costs])

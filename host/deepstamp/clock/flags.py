@@ -57,7 +57,7 @@ def of_frames(track: Rows, rows: Integers, *, causal: bool, paper_method: bool) 
     joined = two_sides & (track["segment"][before] == track["segment"].take(after, mode="clip"))
     flags = _own_flags(track, rows)
 
-    jumped = two_sides & (track["jump_ns"].take(after, mode="clip") > 0) & _near(track, before, after)
+    jumped = two_sides & track["jumped"].take(after, mode="clip") & _near(track, before, after)
     flags[jumped] |= Flag.BAD_PULSE.value
     flags[~vouched & (before >= 0)] |= Flag.HOLDOVER.value
     # A mark without its bias cannot show that the pulses are back in line.
@@ -83,7 +83,7 @@ def of_records(track: Rows, rows: Integers, marks: Integers, in_fit: Mask, *, ca
         flags[~in_fit & ~compared & track["sound"][rows]] |= Flag.SETTLING.value
     if causal:
         flags[in_fit & _settling(track, marks, marks)] |= Flag.SETTLING.value
-    elif (jumps := np.flatnonzero(track["jump_ns"])).size:
+    elif (jumps := np.flatnonzero(track["jumped"])).size:
         before = last_where(track["fitted"])[jumps - 1]
         near = _near(track, jumps, before)
         flags[np.isin(marks, [jumps[near], before[near]])] |= Flag.BAD_PULSE.value

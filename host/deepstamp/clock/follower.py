@@ -65,7 +65,7 @@ class Follower(Resumable):
         self.patient = False
         self.jumps = 0
         self.outliers = 0
-        self._labels = LabelJudge(labels_right)
+        self._labels = LabelJudge(labels_right, causal)
         self._records = RecordMap(self._method)
         self._track = np.empty(0, TRACK)  # of the current run
         self._run = -1
@@ -132,8 +132,7 @@ class Follower(Resumable):
             arrivals_ns = np.where(known, gps_ns, NO_TIME) if known.any() else None
         first = len(self._track)
         self._track = extend(self._track, pulses, self._method.use_bias, arrivals_ns)
-        causal = self._method.causal
-        self._labels.judge(self._track, first, may_wait=not causal, patient=self.patient, causal=causal)
+        self._labels.judge(self._track, first, self.patient)
 
     def _end_run(self, following: int) -> Rows:
         pieces = np.empty(0, PIECE)

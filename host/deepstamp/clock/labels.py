@@ -3,6 +3,9 @@
 The Slave's counter runs through a step of the labels, so it shows that one side is wrong, but not which.
 The labels before the step stay the trusted ones. Those after it are doubted until they return, until the
 host's clock sides with them, or unless the user says otherwise.
+
+A run's first labels have nothing behind them, so they may be put *on trial*: their events wait until the
+labels have lasted, or the host's clock agrees with them, or a step has cast doubt on them too.
 """
 
 import numpy as np
@@ -11,177 +14,252 @@ from numpy.lib.stride_tricks import sliding_window_view
 from ..events import NO_TIME
 from ..formats.link import COARSE_HZ, Scale
 from ..state import Resumable
-from ..stats.arrays import Rows
+from ..stats.arrays import Integers, Mask, Rows
 from ..stream.tables import NO_PULSE
 from ..time.scales import NS, label_gps_ns
 from .track import last_where
 
 SIDES = ("before", "after", "both")  # of a step, that the user may call right
-DOUBT_BEFORE_NS = 20 * NS  # how far a step's doubt reaches back, once the first labels are past their trial
+DOUBT_BEFORE_NS = 20 * NS  # how far a step's doubt reaches back, when no labels are on trial
 # A receiver may give UTC with a stale leap count until it hears the true one, which is sent every 750 s.
 _TRIAL_NS = 780 * NS
 _LONGEST_TRIAL_NS = 3600 * NS  # for an event to show a label after that, or for the labels to return
 _STEADY = 5  # marks in a row, on which the host's clock must say the same
-_EARLIEST_ARRIVAL_NS = -350 * 10**6  # from a mark, on a host's clock that agrees; the latest is a second more
+_EARLIEST_NS, _LATEST_NS = -150 * 10**6, 350 * 10**6  # from a mark to its arrival, by a clock that agrees
 _BACKLOG = 120 * COARSE_HZ  # by which packets can run ahead of the records that follow them
 _ENOUGH_LABELS = 3  # in a run, before later runs are held to them
 
 
-class LabelJudge(Resumable):
-    """Sets `origin` and `doubted` in a track.
+class _HostView(Resumable):
+    """What the host's clock has said of the latest labels, and of those before them."""
 
-    `error` is the Coarse Time by which the latest labels are ahead of the trusted ones.
+    STATE = ("has_spoken", "has_agreed", "agreed_before")
+
+    def __init__(self) -> None:
+        self.has_spoken = False
+        self.has_agreed = False
+        self.agreed_before = False
+
+    def on_new_labels(self, may_be_the_same: bool) -> None:
+        """After a step, or after a break across which trusted labels `may_be_the_same`."""
+        if self.has_spoken or not may_be_the_same:
+            self.agreed_before = self.has_agreed
+        self.has_spoken = False
+        self.has_agreed = False
+
+
+def _host_offsets(host_ns: Integers, origin: int) -> tuple[Integers, Integers]:
+    """The rows at which the host's clock has steadily been whole seconds ahead, and those seconds."""
+    known = host_ns != NO_TIME
+    if np.count_nonzero(known) < _STEADY:
+        return np.empty(0, np.int64), np.empty(0, np.int64)
+    seconds, rest_ns = np.divmod(host_ns - (label_gps_ns(origin) + _EARLIEST_NS), NS)
+    whole = known & (rest_ns <= _LATEST_NS - _EARLIEST_NS)
+    same = whole[1:] & whole[:-1] & (seconds[1:] == seconds[:-1])
+    steady = np.flatnonzero(sliding_window_view(same, _STEADY - 1).all(axis=1)) + _STEADY - 1
+    return steady, seconds[steady]
+
+
+class _Past(Resumable):
+    """From one run to the next, time neither runs backwards nor stands still."""
+
+    STATE = ("_least", "_least_of_frames", "_next_least", "_labelled", "_was_behind")
+
+    def __init__(self) -> None:
+        self._least = 0  # the lowest label that does not go back to the time of an earlier run
+        self._least_of_frames = False
+        self._next_least = 0  # the same, once this run has ended
+        self._labelled = 0  # rows of this run
+        self._was_behind = False
+
+    def doubt_repeats(self, new: Rows, shown: Mask) -> bool:
+        """Doubts the labels that an earlier run has used. Returns whether they begin to do so here."""
+        at = np.flatnonzero(shown)
+        if not len(at):
+            return False
+        in_frames = bool(new["pulse"][0] == NO_PULSE)
+        least = self._least - (_BACKLOG if self._least_of_frames and not in_frames else 0)
+        labels = new["origin"][at] + new["place"][at]
+        behind = labels < least
+        went_back = bool(behind[0] and not self._was_behind and not self._labelled)
+        self._was_behind = bool(behind[-1])
+        self._labelled += len(at)
+        if (last := last_where(~new["doubted"][at])[-1]) >= 0:
+            is_over = in_frames or new["ends_on_mark"][at[last]]
+            self._next_least = int(labels[last]) + (1 if is_over else 0)
+        new["doubted"][at[behind]] = True
+        return went_back
+
+    def end_run(self, in_frames: bool) -> None:
+        if self._labelled >= _ENOUGH_LABELS and self._next_least > self._least:
+            self._least = self._next_least
+            self._least_of_frames = in_frames
+        self._labelled = 0
+
+
+class LabelJudge(Resumable):
+    """Sets `origin` and `doubted` in a track. `right` is one of `SIDES`, or None.
+
+    `error` is the Coarse Time by which the latest labels were last known to be ahead of the trusted ones.
     """
 
     STATE = (
-        "steps", "first_step", "error", "_origin", "_since", "_verdict", "_may_convince", "_correcting",
-        "_trial", "_run_began", "_labelled", "_least", "_least_of_frames", "_next_least", "_was_behind",
+        "steps", "first_step", "error", "on_trial", "_unmeasured", "_by_host",
+        "_origin", "_since", "_run_began", "_host", "_past",
     )  # fmt: skip
 
-    def __init__(self, right: str | None) -> None:
+    def __init__(self, right: str | None, causal: bool) -> None:
         self._right = right
+        self._causal = causal
         self.steps = 0
         self.first_step = 0  # its size
         self.error = 0
+        self.on_trial = False
+        self._unmeasured = False  # the labels are in doubt, and no count ties them to the trusted ones
+        self._by_host = False  # and only the host's clock has cast that doubt
         self._origin: int | None = None  # of the latest labels in this run
         self._since = 0  # the instant of the first of them
-        self._verdict: int | None = None  # whole seconds by which the host's clock was last ahead of labels
-        self._may_convince = False  # the host has said nothing yet of the latest labels
-        self._correcting = False
-        self._trial = False
         self._run_began = 0
-        self._labelled = 0
-        self._least = 0  # the lowest label that does not go back to the time of an earlier run
-        self._least_of_frames = False
-        self._next_least = 0
-        self._was_behind = False
+        self._host = _HostView()
+        self._past = _Past()
 
     @property
-    def on_trial(self) -> bool:
-        """Whether the run's first labels may still be found wrong, so that its events must wait."""
-        return self._trial
+    def _in_doubt(self) -> bool:
+        return self._unmeasured or (self.error != 0 and self._right != "before")
 
-    def judge(self, track: Rows, first: int, *, may_wait: bool, patient: bool, causal: bool) -> None:
+    def judge(self, track: Rows, first: int, patient: bool) -> None:
         """Judges the rows from `first` on. It may also cast doubt on earlier ones."""
         new = track[first:]
         new["origin"] = new["coarse"] - new["place"]
         shown = (new["coarse"] != 0) & new["sound"] & (new["scale"] != Scale.BEFORE_BUILD)
         at = np.flatnonzero(shown)
         origins = new["origin"][at]
-        changes = at[np.diff(origins, prepend=origins[:1] - 1 if self._origin is None else self._origin) != 0]
+        earlier = origins[:1] - 1 if self._origin is None else self._origin
+        changes = at[np.diff(origins, prepend=earlier) != 0].tolist()
         for start, stop in zip([0, *changes], [*changes, len(new)], strict=True):
             if start == stop:
                 continue
-            if shown[start] and new["origin"][start] != self._origin:
-                self._expire_trial(track, int(new["instant"][start]))
-                if self._origin is None:
-                    on_utc = new["scale"][start] == Scale.UTC
-                    self._begin(new[start], trial=may_wait and bool(patient or on_utc))
-                else:
-                    self._step(track, first + start, causal)
+            if shown[start] and self._origin is None:
+                self._begin(new[start], patient)
+            elif shown[start] and new["origin"][start] != self._origin:
+                self._step(track, first + start)
             self._follow(track, first + start, first + stop, shown[start:stop])
-        self._refuse_the_past(new, shown)
+        if self._past.doubt_repeats(new, shown):
+            self.steps += 1
 
     def advance(self, track: Rows, horizon: int) -> None:
         """All marks before this instant have been judged."""
-        self._expire_trial(track, horizon)
+        if horizon > self._run_began + _LONGEST_TRIAL_NS:
+            self._end_trial(track, doubted=self.error != 0)
 
     def end_run(self, track: Rows) -> None:
         """Doubt outlasts the run, but the count that measured it does not."""
-        self._end_trial(track, acquitted=not self.error)
-        if self._labelled >= _ENOUGH_LABELS and self._next_least > self._least:
-            self._least = self._next_least
-            self._least_of_frames = bool(track["pulse"][-1] == NO_PULSE)
+        self._end_trial(track, doubted=self.error != 0)
+        self._past.end_run(in_frames=bool(track["pulse"][-1] == NO_PULSE))
+        self._unmeasured = self._unmeasured or self.error != 0
         self._origin = None
-        self._correcting = False
-        self._labelled = 0
 
-    def _begin(self, row: np.void, trial: bool) -> None:
+    def _begin(self, row: np.void, patient: bool) -> None:
         self._origin = int(row["origin"])
-        self._since = self._run_began = int(row["instant"])
-        self._may_convince = True
-        self._trial = trial and not (self.error or self._right)
+        self._since = int(row["instant"])
+        self._run_began = self._since
+        self._host.on_new_labels(may_be_the_same=not self._in_doubt)
+        may_wait = not self._causal and bool(patient or row["scale"] == Scale.UTC)
+        self.on_trial = may_wait and not self._in_doubt and self._right is None
 
-    def _step(self, track: Rows, row: int, causal: bool) -> None:
+    def _step(self, track: Rows, row: int) -> None:
         assert self._origin is not None
+        self.advance(track, int(track["instant"][row]))
         size = int(track["origin"][row]) - self._origin
-        was_trusted = not self.error
+        was_trusted = not self._in_doubt
+        is_first = not self.first_step
         self._origin += size
         self._since = int(track["instant"][row])
-        self._may_convince = True
-        self.error += size
-        if self._right == "both" or (self._right == "after" and not self.first_step):
-            self.error = 0
-        self._correcting = self._right == "before" and (was_trusted or self._correcting)
-        self.first_step = self.first_step or size
+        self._host.on_new_labels(may_be_the_same=False)
+        self._by_host = False
         self.steps += 1
-        if not self.error:
-            self._end_trial(track, acquitted=True)
-        elif was_trusted and self._verdict != 0 and not (causal or self._right or self._trial):
-            track["doubted"][:row] |= track["instant"][:row] > self._since - DOUBT_BEFORE_NS
+        self.first_step = self.first_step or size
+        self.error += size
 
-    def _follow(self, track: Rows, start: int, stop: int, shown: np.ndarray) -> None:
+        if self._right == "both" or (self._right == "after" and is_first):
+            self._trust()
+        elif self.error == 0:
+            self._end_trial(track, doubted=False)
+        elif was_trusted and self._right is None and not (self.on_trial or self._host.agreed_before):
+            self._doubt_before(track[:row], self._since)
+
+    def _follow(self, track: Rows, start: int, stop: int, shown: Mask) -> None:
         """Judges rows whose labels, if they show any, all have the latest origin."""
         rows = track[start:stop]
-        undecided = self._right == "after" and not self.first_step
-        rows["doubted"] = undecided or (self.error != 0 and not self._correcting)
+        rows["doubted"] = self._in_doubt or (self._right == "after" and not self.first_step)
         if self._origin is None:
             return
         rows["origin"][shown | (rows["coarse"] == 0)] = self._origin
-        if self._correcting:
+        if self._right == "before" and not self._unmeasured:
             rows["origin"] -= self.error
+            if self.error:
+                return
 
-        if self._trial and not self.error:
-            if (rows["instant"][shown] >= self._run_began + _TRIAL_NS).any():
-                self._end_trial(track, acquitted=True)
-        at, verdicts = self._host_verdicts(track, start, stop)
-        if not len(at):
-            return
-        # A host whose clock agreed both before and after a step has followed it, and proves nothing.
-        is_news = self._verdict != 0 or bool(track["unchecked"][at[0]])
-        if self._may_convince and verdicts[0] == 0 and self.error and is_news and not self._correcting:
-            self._end_trial(track[: at[0]], acquitted=False)
-            track["doubted"][at[0] : stop] = False
-            self.error = 0
-        if not self.error and (verdicts == 0).any():
-            self._end_trial(track, acquitted=True)
-        self._may_convince = False
-        self._verdict = int(verdicts[-1])
+        self._hear_host(track, start, stop)
+        if not self.error and (rows["instant"][shown] >= self._run_began + _TRIAL_NS).any():
+            self._end_trial(track, doubted=False)
 
-    def _host_verdicts(self, track: Rows, start: int, stop: int) -> tuple[np.ndarray, np.ndarray]:
-        """The rows at which the host's clock has steadily been whole seconds ahead, and those seconds."""
+    def _hear_host(self, track: Rows, start: int, stop: int) -> None:
+        """Takes what the host's clock says at these rows of the latest labels."""
         assert self._origin is not None
         first = max(start - _STEADY + 1, int(np.searchsorted(track["instant"][:stop], self._since)))
-        host_ns = track["host_ns"][first:stop]
-        known = host_ns != NO_TIME
-        if np.count_nonzero(known) < _STEADY:
-            return np.empty(0, np.int64), np.empty(0, np.int64)
-        seconds = (host_ns - (label_gps_ns(self._origin) + _EARLIEST_ARRIVAL_NS)) // NS
-        same = known[1:] & known[:-1] & (seconds[1:] == seconds[:-1])
-        steady = np.flatnonzero(sliding_window_view(same, _STEADY - 1).all(axis=1)) + _STEADY - 1
-        return first + steady, seconds[steady]
-
-    def _expire_trial(self, track: Rows, instant: int) -> None:
-        if self._trial and instant > self._run_began + _LONGEST_TRIAL_NS:
-            self._end_trial(track, acquitted=not self.error)
-
-    def _end_trial(self, track: Rows, acquitted: bool) -> None:
-        if self._trial and not acquitted:
-            track["doubted"] |= track["instant"] <= self._since
-        self._trial = False
-
-    def _refuse_the_past(self, new: Rows, shown: np.ndarray) -> None:
-        """From one run to the next, time neither runs backwards nor stands still."""
-        at = np.flatnonzero(shown)
+        at, seconds = _host_offsets(track["host_ns"][first:stop], self._origin)
         if not len(at):
             return
-        in_frames = bool(new["pulse"][0] == NO_PULSE)
-        least = self._least - (_BACKLOG if self._least_of_frames and not in_frames else 0)
-        labels = new["origin"][at] + new["place"][at]
-        behind = labels < least
-        self.steps += bool(behind[0] and not self._was_behind and not self._labelled)
-        self._was_behind = bool(behind[-1])
-        self._labelled += len(at)
-        if (last := last_where(~new["doubted"][at])[-1]) >= 0:
-            self._next_least = int(labels[last]) + int(in_frames or new["ends_on_mark"][at[last]])
-        new["doubted"][at[behind]] = True
+        at += first
+        host = self._host
+        if not host.has_spoken and seconds[0] == 0 and self._in_doubt:
+            # A host that agreed before the step too has followed it, and proves nothing. But in a format
+            # with no check, records that were lost look just so.
+            if not host.agreed_before or track["unchecked"][at[0]]:
+                self._end_trial(track, doubted=True)
+                self._trust()
+                track["doubted"][at[0] : stop] = False
+        elif not host.has_spoken and seconds[0] != 0 and host.agreed_before and self._is_unchallenged():
+            self._step_in_break(track[:stop], int(at[0]), int(seconds[0]))
+        host.has_spoken = True
+
+        if len(agreeing := at[seconds == 0]):
+            host.has_agreed = True
+            if self._by_host:
+                self._trust()
+                track["doubted"][agreeing[0] : stop] = False
+            if not self._in_doubt:
+                self._end_trial(track, doubted=False)
+
+    def _is_unchallenged(self) -> bool:
+        """Whether the latest labels are the run's first, and neither a step nor the user has judged them."""
+        return self._since == self._run_began and not self._in_doubt and self._right is None
+
+    def _step_in_break(self, track: Rows, row: int, host_ahead_s: int) -> None:
+        """The host's clock agreed with the labels before a break, and at this row after it does not."""
+        if self.on_trial and track["instant"][row] < self._run_began + _TRIAL_NS:
+            track["doubted"] = True
+        self._doubt_before(track, int(track["instant"][row]))
+        track["doubted"][row:] = True
+        self.on_trial = False
+        self.steps += 1
+        self.error = -host_ahead_s * COARSE_HZ
+        self.first_step = self.first_step or self.error
+        self._unmeasured = True
+        self._by_host = True
+
+    def _doubt_before(self, track: Rows, instant: int) -> None:
+        if not self._causal:
+            track["doubted"] |= track["instant"] > instant - DOUBT_BEFORE_NS
+
+    def _trust(self) -> None:
+        """The latest labels become the trusted ones."""
+        self.error = 0
+        self._unmeasured = False
+        self._by_host = False
+
+    def _end_trial(self, track: Rows, doubted: bool) -> None:
+        if self.on_trial and doubted:
+            track["doubted"] |= track["instant"] <= self._since
+        self.on_trial = False

@@ -17,6 +17,7 @@ from .track import bound_ns, last_where
 
 _FURTHEST = 8  # periods between two pulses that can still be compared
 _FEW, _MANY = 7, 31  # bends whose median shows a noise that has just begun, and one that lasts
+_FEWEST = 3
 LOOK_AHEAD = _FEW + 1  # periods, after which a pulse can be screened
 DECIDED = 2 * _FURTHEST + LOOK_AHEAD  # periods, after which nothing can still bring a pulse into the fit
 REMEMBERED = _MANY + 4  # usable pulses that screening needs before the first new one
@@ -83,19 +84,34 @@ class _Pulses:
         return _Bends(size, gain, rounding + _SIGMAS * (self._noise.jitter_ns * gain + wander), noisy)
 
     def learnt_limits(self, history: Floats, at: Integers, causal: bool) -> Floats:
-        """What the bends around each of these pulses add to its limit, for a gain of 1."""
+        """What the bends around each of these pulses add to its limit, for a gain of 1.
+
+        `history` has each pulse's bend over its gain, or NaN.
+        """
+        padded = np.concatenate([np.full(_MANY, np.nan), history, np.full(_FEW, np.nan)])
+        padded[np.isinf(padded)] = np.nan
+        around = padded[at[:, None] + np.arange(_MANY + 1 + _FEW)]
+        later = np.minimum(at[:, None] + np.arange(1, _FEW + 1), len(history) - 1)
+        is_soon = self.instant[later] - self.instant[at, None] < (_FEW + 0.5) * self.period_ns[at, None]
+        around[:, -_FEW:][~is_soon | causal] = np.nan
+
+        just_before = _median(around[:, _MANY - _FEW : _MANY], _FEW)
+        just_after = _median(around[:, -_FEW:], _FEW)
+        both_sides = _median(around[:, _MANY - _FEW :], _FEWEST)  # all that a short stream has
+        few = np.maximum.reduce([just_before, just_after, both_sides])
+        many = _median(around[:, :_MANY], _MANY // 2)
+
         variance = (self.edge_sigma_ps[at] / 1000) ** 2 + self.sawtooth[at] * SAWTOOTH_SIGMA_NS**2
         variance += self._noise.jitter_ns**2
-        padded = np.concatenate([np.zeros(_MANY), np.nan_to_num(history, posinf=0), np.zeros(_FEW)])
-        around = padded[at[:, None] + np.arange(_MANY + 1 + _FEW)]
-        few = np.median(around[:, _MANY - _FEW : _MANY], axis=1)
-        if not causal:
-            later = np.minimum(at[:, None] + np.arange(1, _FEW + 1), len(history) - 1)
-            soon = self.instant[later] - self.instant[at, None] < (_FEW + 0.5) * self.period_ns[at, None]
-            few = np.maximum(few, np.median(around[:, -_FEW:] * soon, axis=1))
-        many = np.median(around[:, :_MANY], axis=1)
         unexplained = np.maximum(few**2 - _PLAIN_FEW**2 * variance, many**2 - _PLAIN_MANY**2 * variance)
         return np.asarray(_MEDIANS * np.sqrt(np.maximum(unexplained, 0)))
+
+
+def _median(values: Floats, least: int) -> Floats:
+    """Of each row's numbers that are not NaN, the lower if there are two; 0 if they are under `least`."""
+    count = np.count_nonzero(~np.isnan(values), axis=1)
+    middle = np.sort(values, axis=1)[np.arange(len(values)), (count - 1) // 2]
+    return np.where(count >= least, middle, 0.0)
 
 
 def was_compared(track: Rows) -> Mask:

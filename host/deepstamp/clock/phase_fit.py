@@ -183,17 +183,19 @@ class PhaseFit:
         if before >= 0 and series.segment[before] == series.segment[after]:
             return self._joined(before, future, start, stop)
 
-        # Each instant is timed from the nearer side. Whichever is wrong, the error can grow to the jump.
+        # Each instant is timed from the nearer side. Whichever is wrong, the error can grow to the mismatch.
         switch = max(self._instant[after] - LONGEST_BRIDGE_NS, 0)
         doubt_rate = 0.0
         parts = []
         if before >= 0:
             length = self._instant[after] - self._instant[before]
             switch = max(switch, self._instant[after] - length // 2)
-            doubt_rate = self._track["jump_ns"][series.rows[after]] / length
+            doubt_rate = self._track["mismatch_ns"][series.rows[after]] / length
             nodes = self._instant[before] + _distances(int(self._period[before]))
             nodes = nodes[_covering(nodes, start, min(stop, switch))]
-            lines = self._one_sided(before, nodes, doubt_rate if length <= LONGEST_BRIDGE_NS else 0)
+            lines = self._one_sided(before, nodes, doubt_rate)
+            unaware = lines["start"] < self._instant[after] - LONGEST_BRIDGE_NS  # these could not wait
+            lines[unaware] = self._one_sided(before, nodes, 0)[unaware]
             parts.append(lines[lines["start"] < switch])
         nodes = self._instant[after] - _distances(period)[::-1]
         nodes = np.append(switch, nodes[nodes > switch])

@@ -8,12 +8,11 @@ from ..events import Flag
 from ..formats.link import Setup
 from ..state import Resumable
 from ..stats.arrays import Floats, Integers, Mask, Rows, joined
-from ..stream.tables import UNSTATED
 from ..time.scales import COARSE_NS, COARSE_ZERO_GPS_NS, NS
 from . import breaks, flags
 from .method import Method, unfitted_rate
 from .noise import PREDICTION_SIGMA_NS, SAWTOOTH_SIGMA_NS, UNKNOWN_SIGMA_NS
-from .rate_fit import Gains, RateFit, elapsed_nodes
+from .rate_fit import Gains, RateFit, elapsed_nodes, follows_own_clock
 from .tick_map import PIECE, new_pieces, papers_slope, rounded
 from .track import WINDOW_NS, count_rates, distinct, last_where, next_where
 
@@ -125,7 +124,7 @@ class RecordMap(Resumable):
         setup = track["setup"][rows]
         use_bias = self._method.use_bias
         predicted = ~track["has_bias"][rows] & track["sound"][rows] & use_bias
-        uncorrected = (setup == Setup.GNSS_UNCORRECTED) | ((setup != UNSTATED) & (not use_bias))
+        uncorrected = (setup == Setup.GNSS_UNCORRECTED) | (~follows_own_clock(track, rows) & (not use_bias))
         uncorrected |= (setup == Setup.GNSS) & ~track["reporting"][rows]
         sigma = np.where(predicted | uncorrected, SAWTOOTH_SIGMA_NS, 0.0)
         sigma = np.where(setup == Setup.RECEIVER, predicted * PREDICTION_SIGMA_NS, sigma)

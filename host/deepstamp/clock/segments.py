@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from ..formats.link import COARSE_HZ
-from ..stats.arrays import Rows
+from ..stats.arrays import Integers, Mask, Rows
 from ..time.scales import NS
 from .fit import Fit
 from .noise import Noise
@@ -17,7 +17,7 @@ LONGEST_BRIDGE_NS = 3600 * NS
 _DISAGREEMENT = 5.0  # standard deviations
 
 
-def assign(track: Rows, was_fitted: np.ndarray, starts: list[Start], noise: Noise) -> int:
+def assign(track: Rows, was_fitted: Mask, starts: list[Start], noise: Noise) -> int:
     """Gives each newly fitted pulse its segment. Returns the number of jumps found."""
     fitted = np.flatnonzero(track["fitted"])
     done = int(np.count_nonzero(was_fitted))
@@ -32,21 +32,23 @@ def assign(track: Rows, was_fitted: np.ndarray, starts: list[Start], noise: Nois
         if not at:
             continue
         last = int(fitted[at - 1])
-        jump_ns = _jump_ns(track, fitted[:at], start, noise)
+        mismatch_ns, jumped = _mismatch(track, fitted[:at], start, noise)
         alike = all(track[name][first] == track[name][last] for name in ("setup", "scale", "period"))
-        if jump_ns:
-            track["jump_ns"][first] = jump_ns
-            # With a step of the labels it is one fault, which they report.
-            jumps += bool(track["origin"][first] == track["origin"][last] or not track["coarse"][last])
-        elif alike and track["instant"][first] - track["instant"][last] <= LONGEST_BRIDGE_NS:
+        if alike and not jumped and track["instant"][first] - track["instant"][last] <= LONGEST_BRIDGE_NS:
             track["segment"][first] = track["segment"][last]
+            continue
+        track["mismatch_ns"][first] = mismatch_ns
+        track["jumped"][first] = jumped
+        labels_stepped = track["coarse"][last] and track["origin"][first] != track["origin"][last]
+        if jumped and not labels_stepped:  # which would be the same fault, and is counted there
+            jumps += 1
     if done < len(fitted):
         track["segment"][fitted[done:]] = track["segment"][fitted[done - 1]]
     return jumps
 
 
-def _jump_ns(track: Rows, earlier: np.ndarray, start: Start, noise: Noise) -> float:
-    """How far the new pulses are from the curve of the earlier ones; 0 if the clock can have led there."""
+def _mismatch(track: Rows, earlier: Integers, start: Start, noise: Noise) -> tuple[float, bool]:
+    """How far the new pulses are from the earlier ones' curve, in ns, and whether that is a jump."""
     last = track[earlier[-1]]
     new = track[start.rows]
     recent = np.searchsorted(track["place"][earlier], last["place"] - PAST_S * COARSE_HZ)
@@ -65,4 +67,4 @@ def _jump_ns(track: Rows, earlier: np.ndarray, start: Start, noise: Noise) -> fl
     unexplained = abs(misses[0] - np.clip(misses[0], min(turned, 0), max(turned, 0)))
     bound = float(bound_ns(new["edge_sigma_ps"], new["sawtooth"])[0])
     allowed = _DISAGREEMENT * math.sqrt(variance[0, 0] + noise.jitter_ns**2) + bound
-    return float(abs(misses[0])) if unexplained > max(allowed, start.limit_ns) else 0.0
+    return float(abs(misses[0])), bool(unexplained > max(allowed, start.limit_ns))

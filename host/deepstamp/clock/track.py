@@ -34,7 +34,7 @@ TRACK = np.dtype(
         ("host_ns", np.int64),  # GPS time at place 0, by the host's clock; NO_TIME if that is not known
         ("segment", np.int64),  # if `fitted`: the instant of the first pulse that one curve joins it to
         ("count_rate", np.float64),  # the paper's D by the last usable count up to here; NaN if none
-        ("jump_ns", np.float64),  # on a segment's first pulse: its distance from the segment before
+        ("mismatch_ns", np.float64),  # on a segment's first pulse: its distance from the segment before
         ("residual_ps", np.int64),  # records, if `has_residual`: from the fitted curve
         ("bias_ps", np.int64),  # as shown, measured or not
         ("edge_sigma_ps", np.int32),
@@ -51,6 +51,7 @@ TRACK = np.dtype(
         ("compared", np.bool_),  # two earlier pulses were near enough for that
         ("confirmed", np.bool_),  # it was in line with earlier ones
         ("fitted", np.bool_),  # it is in line with earlier or with later ones
+        ("jumped", np.bool_),  # no clock can have led to it from the segment before
         ("doubted", np.bool_),  # its label may be whole periods wrong
         ("strayed", np.bool_),  # records: the site's noise could not explain the pulses around it
         ("has_residual", np.bool_),

@@ -76,6 +76,8 @@ def of_frames(track: Rows, rows: Integers, *, causal: bool, paper_method: bool) 
 def of_records(track: Rows, rows: Integers, marks: Integers, in_fit: Mask, *, causal: bool) -> np.ndarray:
     """The flags of these intervals, whose events are counted from the start edges of the rows `marks`."""
     flags = _own_flags(track, rows)
+    # An interval with no monitoring record has the set-up of the one before, which may have had no mark.
+    flags[(track["length"][rows] == 0) & ~track["sound"][rows]] &= ~np.uint32(Flag.PULSE_UNKNOWN)
     flags[~track["has_bias"][rows] & track["sound"][rows]] |= Flag.BIAS_PREDICTED.value
     if not in_fit.all():
         compared = (track["compared"] if causal else was_compared(track))[marks]

@@ -60,6 +60,17 @@ def _likelihood_terms(modes: Modes, noise: Noise, rounding_ns: float) -> tuple[F
     return precisions.T, -np.log(precisions).sum(axis=1)
 
 
+def _drawn(costs: Floats) -> Integers:
+    """For each row in turn, the `_DRAWS` columns at evenly spaced quantiles of its likelihood."""
+    likelihood = np.exp(np.maximum((costs.min(axis=1, keepdims=True) - costs) / 2, -50))
+    cumulative = np.cumsum(likelihood, axis=1)
+    # Row n is made to rise from n to n + 1, so that one search serves all rows.
+    row = np.arange(len(costs))[:, None]
+    rising = row + cumulative / cumulative[:, -1:]
+    quantiles = row + (np.arange(_DRAWS) + 0.5) / _DRAWS
+    return np.asarray(np.searchsorted(rising.ravel(), quantiles.ravel()) % costs.shape[1])
+
+
 class _GroupFit:
     """The fit of windows that share a geometry. `rows` are always indices among those windows."""
 
@@ -161,7 +172,9 @@ class _GroupFit:
         gained = phase - phase[:, starts]
         kept: Floats | float = 1.0
         if (jitter2 > LEAST_JITTER_NS**2).any():
-            # A start edge's residual is jitter and rounding. The jitter's share is taken off its events.
+            # A start edge's residual is jitter and rounding, in the ratio of their variances. The
+            # jitter's share is taken off its events. So their error has the curve's at the event, less the
+            # share that is `kept` of the curve's at the edge, and that share of the jitter's variance.
             measured, is_exact = self._start_edges(rows, times[starts])
             kept = 1 - is_exact * ((jitter2 - LEAST_JITTER_NS**2) / self._scatter2[chosen, None])
             gained += (1 - kept) * (phase[:, starts] - measured)
@@ -226,13 +239,7 @@ class _GroupFit:
     def _weighed(self, rows: Integers, costs: Floats, times: Floats, starts: Integers | None) -> Estimate:
         """The mean of the combinations' estimates, each weighed by its likelihood."""
         best = costs.argmin(axis=1)
-        costs -= costs.min(axis=1, keepdims=True)
-        weights = np.cumsum(np.exp(np.maximum(costs / -2, -50)), axis=1)
-        quantiles = (np.arange(_DRAWS) + 0.5) / _DRAWS
-        weights = weights / weights[:, -1:] + np.arange(len(rows))[:, None]
-        wanted = quantiles + np.arange(len(rows))[:, None]
-        draws = np.searchsorted(weights.ravel(), wanted.ravel()) % costs.shape[1]
-
+        draws = _drawn(costs)
         drawn_spectrum, drawn = np.divmod(draws, len(self._level2))
         best_spectrum, best = np.divmod(best, len(self._level2))
         drawn_rows = np.repeat(rows, _DRAWS)

@@ -10,7 +10,7 @@ from ..time.scales import COARSE_NS, COARSE_ZERO_GPS_NS, NS
 from . import breaks, flags
 from .method import Method, unfitted_rate
 from .noise import PARTS, SAWTOOTH_SIGMA_NS, UNKNOWN_SIGMA_NS
-from .phase_fit import LINE, PhaseFit
+from .phase_fit import PhaseFit
 from .tick_map import PIECE, new_pieces, papers_slope
 from .track import WINDOW_NS
 
@@ -54,7 +54,6 @@ def frame_pieces(track: Rows, fit: PhaseFit, run: int, start: int, stop: int, me
 
 
 def _follow_curve(pieces: Rows, cuts: Integers, lines: Rows, track: Rows) -> None:
-    assert lines.dtype == LINE
     elapsed = cuts - lines["start"]
     pieces["gps_ns"] += lines["phase_ns"]
     pieces["offset_ns"] = lines["offset_ns"] + elapsed * lines["slope"]

@@ -29,7 +29,7 @@ _SKIPS = ((3, 2), (3, 1))  # other pairs to compare with, as pulses back: each p
 
 
 class Start(NamedTuple):
-    """Three rows of the track that are in line with each other, but were not compared with earlier ones."""
+    """Rows of the track that enter the fit together, with no direct tie to the pulses before them."""
 
     rows: Integers
     limit_ns: float
@@ -123,50 +123,64 @@ def was_compared(track: Rows) -> Mask:
     return compared
 
 
+class _Verdicts(NamedTuple):
+    """With an entry for each pulse that is screened."""
+
+    compared: Mask
+    in_line: Mask
+    partners: Integers  # the two earlier pulses that it is in line with, as two rows
+    limit_ns: Floats
+
+
+def _compare(pulses: _Pulses, new: Integers, causal: bool) -> _Verdicts:
+    """Compares each of these consecutive pulses with the two before it. They are not the first two."""
+    every = pulses.bends(slice(None, -2), slice(1, -1), slice(2, None))
+    plain = every.size <= every.limit
+    # On a noisy fibre two moved edges can be in line with a third by chance, so four must be.
+    plain &= ~every.noisy | np.append(False, plain[:-1])
+    own = slice(new[0] - 2, new[-1] - 1)
+    bends = _Bends(*(column[own] for column in every))
+    found = _Verdicts(~np.isnan(bends.size), plain[own], np.stack([new - 2, new - 1]), bends.limit)
+
+    doubtful = np.flatnonzero(found.compared & ~found.in_line & ~bends.noisy)
+    if not len(doubtful):
+        return found
+    history = np.append([np.nan, np.nan], np.where(every.noisy, np.nan, every.size / every.gain))
+    learnt = np.zeros(len(new))
+    learnt[doubtful] = pulses.learnt_limits(history, new[doubtful], causal)
+    found.limit_ns[doubtful] += learnt[doubtful] * bends.gain[doubtful]
+    found.in_line[doubtful] = bends.size[doubtful] <= found.limit_ns[doubtful]
+    for first, middle in _SKIPS:
+        left = doubtful[~found.in_line[doubtful] & (new[doubtful] >= first)]
+        other = pulses.bends(new[left] - first, new[left] - middle, new[left])
+        passed = left[(other.size <= other.limit + learnt[left] * _EVEN) & ~other.noisy]
+        found.in_line[passed] = True
+        found.partners[:, passed] = [new[passed] - first, new[passed] - middle]
+    return found
+
+
 def screen(track: Rows, horizon: float, noise: Noise, causal: bool) -> list[Start]:
     """Screens the pulses that can be, given all marks before the instant `horizon`, and marks the track."""
-    usable = np.flatnonzero(track["usable"])
-    done = int(np.count_nonzero(track["screened"]))
-    rows = usable[max(done - REMEMBERED, 0) :]
-    first = min(done, REMEMBERED)
+    forgotten = max(int(np.count_nonzero(track["screened"])) - REMEMBERED, 0)
+    rows = np.flatnonzero(track["usable"])[forgotten:]  # a pulse's index is its place among these
     pulses = _Pulses(track, rows, noise)
-    waits = (pulses.instant + LOOK_AHEAD * pulses.period_ns >= horizon) & (not causal)
-    stop = first + int(np.argmax(np.append(waits[first:], True)))
-    track["screened"][rows[first:stop]] = True
-    first = max(first, 2)
-    if stop <= first:
+    new = np.flatnonzero(~track["screened"][rows])
+    if not causal:
+        is_ready = pulses.instant[new] + LOOK_AHEAD * pulses.period_ns[new] < horizon
+        new = new[np.logical_and.accumulate(is_ready)]
+    track["screened"][rows[new]] = True
+    new = new[new >= 2]
+    if not len(new):
         return []
 
-    bends = pulses.bends(slice(None, -2), slice(1, -1), slice(2, None))
-    history = np.append([np.nan] * 2, np.where(bends.noisy, np.nan, bends.size / bends.gain))
-    last = np.arange(first, stop)
-    own = slice(first - 2, stop - 2)
-    limit = bends.limit[own].copy()
-    plain = bends.size <= bends.limit
-    # On a noisy fibre two moved edges can be in line with a third by chance, so four must be.
-    in_line = (plain & (~bends.noisy | np.append(False, plain[:-1])))[own]
-    members = np.stack([last - 2, last - 1])
-
-    doubtful = np.flatnonzero(~in_line & ~bends.noisy[own] & ~np.isnan(bends.size[own]))
-    if len(doubtful):
-        learnt = pulses.learnt_limits(history, last[doubtful], causal)
-        limit[doubtful] += learnt * bends.gain[own][doubtful]
-        in_line[doubtful] = bends.size[own][doubtful] <= limit[doubtful]
-        for back in _SKIPS:
-            again = ~in_line[doubtful] & (last[doubtful] >= back[0])
-            at = last[doubtful[again]]
-            other = pulses.bends(at - back[0], at - back[1], at)
-            passed = doubtful[again][(other.size <= other.limit + learnt[again] * _EVEN) & ~other.noisy]
-            in_line[passed] = True
-            members[:, passed] = last[passed] - np.array(back)[:, None]
-
-    track["compared"][rows[last]] = ~np.isnan(bends.size[own])
-    track["confirmed"][rows[last[in_line]]] = True
+    found = _compare(pulses, new, causal)
+    track["compared"][rows[new]] = found.compared
+    track["confirmed"][rows[new]] = found.in_line
     # A pulse that a later one has passed over stays out, so that a live fit never changes its past.
-    latest = last_where(track["confirmed"][rows])[last - 1]
-    admitted = in_line & (members > latest)
-    track["fitted"][rows[np.append(last[in_line], members[admitted])]] = True
+    latest = last_where(track["confirmed"][rows])[new - 1]
+    admitted = found.in_line & (found.partners > latest)
+    track["fitted"][rows[np.append(new[found.in_line], found.partners[admitted])]] = True
     return [
-        Start(rows[np.append(members[admitted[:, n], n], last[n])], float(limit[n]))
+        Start(rows[np.append(found.partners[admitted[:, n], n], new[n])], float(found.limit_ns[n]))
         for n in np.flatnonzero(admitted.any(axis=0))
     ]

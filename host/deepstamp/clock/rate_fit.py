@@ -83,7 +83,7 @@ class _Found(NamedTuple):
 
     gain: Floats
     variance: Floats
-    bent: Floats  # the part of the gain that the window's rough line does not give
+    curved: Floats  # the part of the gain that the window's rough line does not give
     at_edge: Floats  # the curve's phase at the start edge, from that line
 
 
@@ -103,11 +103,20 @@ class _Solution:
         seconds = (plan.slots[:, None] + elapsed / NS).ravel()
         starts = np.repeat(np.arange(len(plan.slots)) * len(elapsed), len(elapsed))
         at = window * len(plan.slots) + plan.slot[mine]
-        bent, variance, curve = (
+        curved, variance, curve = (
             values.reshape(-1, len(elapsed)).take(at, axis=0)
             for values in self.fit.at(seconds, wanted, starts)
         )
-        return _Found(bent + self.fit.slope[window, None] * elapsed, variance, bent, curve[:, 0])
+        return _Found(curved + self.fit.slope[window, None] * elapsed, variance, curved, curve[:, 0])
+
+
+def _widened_by_counts(known: _Found, counted: _Found, is_steady: Mask) -> Floats:
+    """The variance of a fit to a few pulses with a bias, with what the counts show between them."""
+    # Where the counts wander, it may be the Slave's clock that does, unseen by those few.
+    wander = counted.variance + (counted.curved - known.curved) ** 2
+    variance = known.variance + np.where(is_steady[:, None], 0, wander)
+    jitter2 = counted.variance[:, :1] + counted.curved[:, :1] ** 2
+    return np.maximum(variance, np.where(jitter2 > _PLAIN_JITTER_NS**2, jitter2, 0))
 
 
 class RateFit:
@@ -210,32 +219,29 @@ class RateFit:
         """Only pulses with a bias measure the Slave against GPS time. The counts alone measure it against
         the receiver's clock. Where the first are few, the better of the two is used."""
         every = np.ones(len(rows), bool)
-        known = self._with_biases(plan, dense)
-        gain, variance, known_bent, _ = known.at(elapsed, every)
-        if dense and np.isfinite(variance).all():
-            return Gains(rows, elapsed, gain, variance)
+        with_biases = self._with_biases(plan, dense)
+        known = with_biases.at(elapsed, every)
+        suffices = np.isfinite(known.variance[:, 0]) & dense
+        if suffices.all():
+            return Gains(rows, elapsed, known.gain, known.variance)
 
-        counts = _Solution(self._series, plan, self._method)
-        counted, counted_variance, bent, _ = counts.at(elapsed, every)
-        is_checked = known.fit.as_stated & (known.fit.pulses >= _CHECKED)
-        restless = ~(is_checked | counts.fit.as_stated)[plan.window] & (not dense)
-        # It may be the Slave's clock that is restless, between the few pulses with a bias.
-        variance += restless[:, None] * (counted_variance + (bent - known_bent) ** 2)
-        jitter2 = counted_variance[:, :1] + bent[:, :1] ** 2  # which the counts show better than a few biases
-        variance = np.maximum(variance, np.where(jitter2 > _PLAIN_JITTER_NS**2, jitter2, 0))
-        counted_variance += (self._unseen_drift(rows)[:, None] * elapsed / NS) ** 2
-        if dense:
-            counted_variance[np.isfinite(variance)] = np.inf
+        with_counts = _Solution(self._series, plan, self._method)
+        counted = with_counts.at(elapsed, every)
+        is_checked = (with_biases.fit.as_stated & (with_biases.fit.pulses >= _CHECKED))[plan.window]
+        is_steady = is_checked | with_counts.fit.as_stated[plan.window]
+        known_variance = _widened_by_counts(known, counted, is_steady)
+        counted_variance = counted.variance + (self._unseen_drift(rows)[:, None] * elapsed / NS) ** 2
 
-        node = min(PARTS, len(elapsed) - 1)
-        apart = gain - counted
-        contradict = apart[:, node] ** 2 > _CONTRADICTION**2 * (variance + counted_variance)[:, node]
-        trusted = contradict & is_checked[plan.window]
-        by_known = (trusted | (variance[:, node] < counted_variance[:, node]))[:, None]
-        variance = (
-            np.where(by_known, variance, counted_variance) + (contradict & ~trusted)[:, None] * apart**2
-        )
-        return Gains(rows, elapsed, np.where(by_known, gain, counted), variance)
+        # They are compared after one period. If they contradict each other, either clock has changed.
+        apart2 = (known.gain - counted.gain) ** 2
+        contradict = apart2[:, PARTS] > _CONTRADICTION**2 * (known_variance + counted_variance)[:, PARTS]
+        by_known = (known_variance[:, PARTS] < counted_variance[:, PARTS]) | (contradict & is_checked)
+        variance = np.where(by_known[:, None], known_variance, counted_variance)
+        undecided = contradict & ~is_checked
+        variance[undecided] += apart2[undecided]
+        variance[suffices] = known.variance[suffices]
+        gain = np.where((by_known | suffices)[:, None], known.gain, counted.gain)
+        return Gains(rows, elapsed, gain, variance)
 
     def _with_biases(self, plan: _Plan, dense: bool) -> _Solution:
         track = self._track

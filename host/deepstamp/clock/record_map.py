@@ -1,6 +1,5 @@
 """The tick map of records: for each interval with events, pieces that begin at its start edge."""
 
-from collections.abc import Iterator
 
 import numpy as np
 
@@ -16,6 +15,7 @@ from .rate_fit import Gains, RateFit, elapsed_nodes, follows_own_clock
 from .tick_map import PIECE, new_pieces, papers_slope, rounded
 from .track import WINDOW_NS, count_rates, distinct, last_where, next_where
 
+_RATE = np.dtype([("slope", np.float64), ("error", np.float64), ("edge_variance", np.float64)])
 _STALE_RATE = 1e-9  # allowed for a rate that is carried over from earlier pulses
 
 
@@ -26,7 +26,7 @@ class RecordMap(Resumable):
 
     def __init__(self, method: Method) -> None:
         self._method = method
-        self._carried = np.full(3, np.nan)  # a slope, its error, and the variance at the start edge
+        self._carried = np.full(1, np.nan, _RATE)
         self._count_rate = np.full(1, np.nan)
 
     def pieces(self, track: Rows, run: int, rows: Integers) -> Rows:
@@ -51,33 +51,35 @@ class RecordMap(Resumable):
         if not np.isnan(track["count_rate"][-1]):
             self._count_rate = track["count_rate"][-1:].copy()
 
-    def _unfitted(self, track: Rows, rows: Integers, in_fit: Mask, fitted: list[Gains]) -> Iterator[Gains]:
+    def _unfitted(self, track: Rows, rows: Integers, in_fit: Mask, fitted: list[Gains]) -> list[Gains]:
         """An interval outside the fit takes the last fitted rate, or else its own count."""
-        rates = np.empty((len(track) + 1, 3))
-        rates[-1] = self._carried
+        rates = np.empty(len(track) + 1, _RATE)  # by row; the last is from before these rows
+        rates[-1] = self._carried[0]
         for group in fitted:
-            last = np.searchsorted(group.elapsed, track["period"][group.rows[0]] * COARSE_NS)
-            rates[group.rows, 0] = (group.gain[:, last] - group.gain[:, 0]) / group.elapsed[last]
-            rates[group.rows, 1] = np.sqrt(group.variance[:, last]) / group.elapsed[last]
-            rates[group.rows, 2] = group.variance[:, 0]
-        source = np.append(rows, -1)[last_where(in_fit)]
-        self._carried = rates[source[-1]]
+            end = np.searchsorted(group.elapsed, track["period"][group.rows[0]] * COARSE_NS)
+            rates["slope"][group.rows] = (group.gain[:, end] - group.gain[:, 0]) / group.elapsed[end]
+            rates["error"][group.rows] = np.sqrt(group.variance[:, end]) / group.elapsed[end]
+            rates["edge_variance"][group.rows] = group.variance[:, 0]
+        last_fitted = np.append(rows, -1)[last_where(in_fit)]
+        self._carried = rates[last_fitted[-1:]]
         periods = track["period"][rows]
         groups = []
         for period in distinct(periods[~in_fit]):
             mine = ~in_fit & (periods == period)
-            slope, error, variance = rates[source[mine]].T
-            own = np.where(
-                track["ends_on_mark"][rows[mine]], count_rates(track["length"][rows[mine]]), np.nan
-            )
-            own_slope, own_error = unfitted_rate(own, periods[mine], self._method.noise)
-            error = np.where(np.isnan(slope), own_error, np.hypot(error, _STALE_RATE))
-            slope = np.where(np.isnan(slope), own_slope, slope)
-            variance = np.fmax(variance, self._method.noise.jitter_ns**2)
-            elapsed = elapsed_nodes(period, 1, overdue=True)[[0, 1, -1]]
-            variance = variance[:, None] + (error[:, None] * elapsed) ** 2
-            groups.append(Gains(rows[mine], elapsed, slope[:, None] * elapsed, variance))
-        return iter(groups)
+            groups.append(self._at_rates(track, rows[mine], period, rates[last_fitted[mine]]))
+        return groups
+
+    def _at_rates(self, track: Rows, rows: Integers, period: int, carried: Rows) -> Gains:
+        noise = self._method.noise
+        counted = np.where(track["ends_on_mark"][rows], count_rates(track["length"][rows]), np.nan)
+        own_slope, own_error = unfitted_rate(counted, track["period"][rows], noise)
+        has_none = np.isnan(carried["slope"])
+        slope = np.where(has_none, own_slope, carried["slope"])
+        error = np.where(has_none, own_error, np.hypot(carried["error"], _STALE_RATE))
+        elapsed = elapsed_nodes(period, 1, overdue=True)[[0, 1, -1]]
+        edge_variance = np.fmax(carried["edge_variance"], noise.jitter_ns**2)
+        variance = edge_variance[:, None] + (error[:, None] * elapsed) ** 2
+        return Gains(rows, elapsed, slope[:, None] * elapsed, variance)
 
     def _by_paper(self, track: Rows, group: Gains) -> Gains:
         """The paper's formula, with the count that closes each period. The fit says how far that is off."""

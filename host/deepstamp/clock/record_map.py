@@ -1,6 +1,5 @@
 """The tick map of records: for each interval with events, pieces that begin at its start edge."""
 
-
 import numpy as np
 
 from ..events import Flag

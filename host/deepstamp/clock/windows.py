@@ -21,7 +21,8 @@ PAST_S = 512  # how far a window reaches back, at most
 FUTURE = 40  # periods after a block's middle
 MIDDLE = BLOCK_PULSES // 2 - 1  # periods after its start
 _SHARES = 4  # steps in which the share of pulses with a sawtooth tells two groups apart
-_MIXERS = np.random.default_rng(0).integers(1, 2**62, (3, 2 * len(_EDGES)))  # hash a window's bins
+# Powers of a large odd number, which wrap, hash a window's bins.
+_MIXERS = np.cumprod(np.full(6 * len(_EDGES), 0x5851F42D4C957F2D)).reshape(3, -1)
 
 
 class Series:

@@ -1,6 +1,7 @@
 """What `decode` makes of a step of the pulses or of the labels, and of the arrival times beside a file."""
 
 import gzip
+import re
 
 import numpy as np
 import pytest
@@ -26,6 +27,8 @@ def test_a_lasting_step_of_the_pulse_is_a_warning_and_fails_strict(tmp_path, for
         )
     assert [result.exit_code for result in results] == [0, 1]
     assert ["the pulses jumped" in result.stderr for result in results] == [False, True]
+    (size_ns,) = re.findall(r"by (\d+) ns at 2026-03-01T12:01:0[01]Z", results[1].stderr)
+    assert abs(int(size_ns) - 1000) < 40
 
 
 def stepped(form, wrong_before):

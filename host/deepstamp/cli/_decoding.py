@@ -47,7 +47,8 @@ LabelsRight = Annotated[
     typer.Option(
         "--labels-right",
         metavar="before|after|both",
-        help="If the labels step: which side of the step is right.",
+        help="If the labels step: which side is right. `before` corrects the later times; `after` flags the "
+        "earlier ones.",
     ),
 ]
 Channels = Annotated[

@@ -42,6 +42,8 @@ class Follower(Resumable):
     STATE = (
         "patient",
         "jumps",
+        "largest_jump_ns",
+        "largest_jump_at",
         "outliers",
         "_labels",
         "_records",
@@ -64,6 +66,8 @@ class Follower(Resumable):
         self._method = Method(noise, paper_method, use_bias, causal)
         self.patient = False
         self.jumps = 0
+        self.largest_jump_ns = 0
+        self.largest_jump_at = 0  # its Coarse Time; 0 if no label had been shown
         self.outliers = 0
         self._labels = LabelJudge(labels_right, causal)
         self._records = RecordMap(self._method)
@@ -179,7 +183,11 @@ class Follower(Resumable):
     def _screen(self, horizon: float) -> None:
         was_fitted = self._track["fitted"].copy()
         starts = outliers.screen(self._track, horizon, self._method.noise, self._method.causal)
-        self.jumps += segments.assign(self._track, was_fitted, starts, self._method.noise)
+        for jump in self._track[segments.assign(self._track, was_fitted, starts, self._method.noise)]:
+            self.jumps += 1
+            if round(jump["mismatch_ns"]) > self.largest_jump_ns:
+                self.largest_jump_ns = round(jump["mismatch_ns"])
+                self.largest_jump_at = int(jump["origin"] + jump["place"]) if jump["dated"] else 0
 
     def _waits_ns(self) -> Integers:
         """From each pulse until its window is complete."""

@@ -194,6 +194,7 @@ class LabelJudge(Resumable):
         rows["doubted"] = self._in_doubt or (self._right == "after" and not self.first_step)
         if self._origin is None:
             return
+        rows["dated"] = True
         rows["origin"][shown | (rows["coarse"] == 0)] = self._origin
         if self._right == "before" and not self._unmeasured:
             rows["origin"] -= self.error

@@ -17,11 +17,11 @@ LONGEST_BRIDGE_NS = 3600 * NS
 _DISAGREEMENT = 5.0  # standard deviations
 
 
-def assign(track: Rows, was_fitted: Mask, starts: list[Start], noise: Noise) -> int:
-    """Gives each newly fitted pulse its segment. Returns the number of jumps found."""
+def assign(track: Rows, was_fitted: Mask, starts: list[Start], noise: Noise) -> list[int]:
+    """Gives each newly fitted pulse its segment. Returns the rows of the jumps found."""
     fitted = np.flatnonzero(track["fitted"])
     done = int(np.count_nonzero(was_fitted))
-    jumps = 0
+    jumps = []
     for start in starts:
         first = int(start.rows[0])
         at = int(np.searchsorted(fitted, first))
@@ -39,9 +39,9 @@ def assign(track: Rows, was_fitted: Mask, starts: list[Start], noise: Noise) -> 
             continue
         track["mismatch_ns"][first] = mismatch_ns
         track["jumped"][first] = jumped
-        labels_stepped = track["coarse"][last] and track["origin"][first] != track["origin"][last]
+        labels_stepped = track["dated"][last] and track["origin"][first] != track["origin"][last]
         if jumped and not labels_stepped:  # which would be the same fault, and is counted there
-            jumps += 1
+            jumps.append(first)
     if done < len(fitted):
         track["segment"][fitted[done:]] = track["segment"][fitted[done - 1]]
     return jumps

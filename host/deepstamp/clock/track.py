@@ -52,6 +52,7 @@ TRACK = np.dtype(
         ("confirmed", np.bool_),  # it was in line with earlier ones
         ("fitted", np.bool_),  # it is in line with earlier or with later ones
         ("jumped", np.bool_),  # no clock can have led to it from the segment before
+        ("dated", np.bool_),  # a label has been shown in this run, so `origin` holds
         ("doubted", np.bool_),  # its label may be whole periods wrong
         ("strayed", np.bool_),  # records: the site's noise could not explain the pulses around it
         ("has_residual", np.bool_),

@@ -17,6 +17,8 @@ from ..state import Resumable
 from ..stream.reader import Reader
 from ..stream.tables import known_settings
 from ..stream.totals import Totals
+from ..time.scales import label_gps_ns
+from ..time.text import format_time
 from ..units import counted
 from ..version import __version__
 from .choices import Choices
@@ -32,6 +34,7 @@ _FOLLOWS = {
     Setup.GNSS_UNCORRECTED: "satellites",
     Setup.RECEIVER: "receiver",
 }
+_LAST_COARSE = 10**10  # a record has ten digits
 ANY_DATE = (Flag.DAMAGED | Flag.TIME_STEP).value  # an event with one of these may show any date
 
 
@@ -200,16 +203,25 @@ def _of_bytes(totals: Totals, notes: Notes) -> Iterator[str]:
 
 def _of_pulses(follower: Follower, choices: Choices, totals: Totals) -> Iterator[str]:
     if follower.jumps:
-        yield (
-            f"the pulses jumped against the Slave's clock {counted(follower.jumps, 'time')}, or did not "
-            "agree across a gap; check the receiver, the fibre delay and allan_deviation"
-        )
+        yield _jump_warning(follower, choices)
     if follower.steps:
         yield _step_warning(follower, choices.labels_right, totals.record_format == Format.PAPER)
 
 
+def _jump_warning(follower: Follower, choices: Choices) -> str:
+    text = f"the pulses jumped against the Slave's clock {counted(follower.jumps, 'time')}, "
+    text += f"by {'up to ' if follower.jumps > 1 else ''}{follower.largest_jump_ns} ns"
+    if 0 < follower.largest_jump_at < _LAST_COARSE:
+        unix_ns, _ = choices.leaps.to_unix(np.array([label_gps_ns(follower.largest_jump_at)]))
+        text += f" at {format_time(unix_ns[0], 0)}"
+    return text + (
+        "; times on one side may be off by that much, though they are not flagged. Check the receiver and "
+        "the fibre; if it was across an outage, the Slave's oscillator may have wandered instead"
+    )
+
+
 def _step_warning(follower: Follower, labels_right: str | None, paper: bool) -> str:
-    text = f"Coarse Time stepped against the Slave's own count {counted(follower.steps, 'time')}"
+    text = f"the receiver's labels (Coarse Time) stepped against the Slave's own count {counted(follower.steps, 'time')}"
     if follower.seen_step_s:
         text += f", {'first ' if follower.steps > 1 else ''}by {follower.seen_step_s:+.10g} s"
     if labels_right == "both":
@@ -218,9 +230,9 @@ def _step_warning(follower: Follower, labels_right: str | None, paper: bool) -> 
         text += f"; the labels {labels_right} the first step were taken as right, as --labels-right says"
     else:
         text += (
-            "; times stay flagged time_step until the labels return, or the host's arrival times show which "
-            "side is right. The earlier side may be the wrong one, though it is not flagged. If you know, "
-            "give --labels-right before or --labels-right after"
+            "; later times are flagged time_step until the labels return, or agree with the host's arrival "
+            "times. Unless those confirm it, the earlier side may be the wrong one, and it is flagged whole "
+            "only in a run's first 13 minutes. If you know, give --labels-right before or --labels-right after"
         )
     text += ". Check the receiver, and the order of the files"
     if paper:

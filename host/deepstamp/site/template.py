@@ -55,7 +55,7 @@ def site_text(
 ) -> str:
     """A site with one Slave for each name. A delay of None is left as a comment, so that `decode` warns."""
     text = _HEAD
-    for number, (name, known) in enumerate(fiber_delays.items()):
+    for number, (name, known) in enumerate(fiber_delays.items(), start=1):
         delay = '# fiber_delay = "45977.0 ns +- 1.2 ns"'
         if known:
             sigma = f" +- {format_ns(known.sigma_ps)}" if known.sigma_ps else ""

@@ -229,7 +229,7 @@ def test_a_wrong_identity_or_jitter_is_refused(tmp_path, text, cause):
 def test_the_template_shows_both_keys_in_a_form_that_loads(tmp_path):
     text = site_text({"a": None, "b": None})
     site = load(tmp_path, text.replace("# board_id", "board_id").replace("# pulse_jitter", "pulse_jitter"))
-    assert [slave.board_id for slave in site.slaves.values()] == [0, 1]
+    assert [slave.board_id for slave in site.slaves.values()] == [1, 2]
     assert site.pulse_jitter_ps == 5000
 
 

@@ -221,7 +221,8 @@ def _jump_warning(follower: Follower, choices: Choices) -> str:
 
 
 def _step_warning(follower: Follower, labels_right: str | None, paper: bool) -> str:
-    text = f"the receiver's labels (Coarse Time) stepped against the Slave's own count {counted(follower.steps, 'time')}"
+    text = "the receiver's labels (Coarse Time) stepped against the Slave's own count "
+    text += counted(follower.steps, "time")
     if follower.seen_step_s:
         text += f", {'first ' if follower.steps > 1 else ''}by {follower.seen_step_s:+.10g} s"
     if labels_right == "both":
@@ -232,7 +233,8 @@ def _step_warning(follower: Follower, labels_right: str | None, paper: bool) -> 
         text += (
             "; later times are flagged time_step until the labels return, or agree with the host's arrival "
             "times. Unless those confirm it, the earlier side may be the wrong one, and it is flagged whole "
-            "only in a run's first 13 minutes. If you know, give --labels-right before or --labels-right after"
+            "only in a run's first 13 minutes. If you know, give --labels-right before or "
+            "--labels-right after"
         )
     text += ". Check the receiver, and the order of the files"
     if paper:

@@ -32,7 +32,7 @@ _PEAK = 14.0  # their chi-squared, beyond which spectra with a swing are tried t
 _WINDOWS_AT_ONCE = 256
 _SURPRISE = 2.5  # standard deviations, beyond which a pulse's miss is added to the error near it
 _SURPRISE_PERIODS = 2.5
-_HIDDEN_JITTER = 30.0  # the variance that can hide within the bounds, in ns², times the window's periods
+_HIDDEN_JITTER = 20.0  # the variance that can hide within the bounds, in ns², times the window's periods
 _UNDITHERED = 0.6  # of the variance that independent roundings would show
 _LEAST_OF_SAWTOOTH = 0.25  # of its variance, which never averages away
 

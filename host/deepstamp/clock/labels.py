@@ -17,7 +17,6 @@ from ..state import Resumable
 from ..stats.arrays import Integers, Mask, Rows
 from ..stream.tables import NO_PULSE
 from ..time.scales import NS, label_gps_ns
-from .track import last_where
 
 SIDES = ("before", "after", "both")  # of a step, that the user may call right
 DOUBT_BEFORE_NS = 20 * NS  # how far a step's doubt reaches back, when no labels are on trial
@@ -27,6 +26,7 @@ _LONGEST_TRIAL_NS = 3600 * NS  # for an event to show a label after that, or for
 _STEADY = 5  # marks in a row, on which the host's clock must say the same
 _EARLIEST_NS, _LATEST_NS = -150 * 10**6, 350 * 10**6  # from a mark to its arrival, by a clock that agrees
 _BACKLOG = 120 * COARSE_HZ  # by which packets can run ahead of the records that follow them
+_RECENT_NS = 500 * NS  # of a run's end, which its track still holds whole
 _ENOUGH_LABELS = 3  # in a run, before later runs are held to them
 
 
@@ -63,12 +63,11 @@ def _host_offsets(host_ns: Integers, origin: int) -> tuple[Integers, Integers]:
 class _Past(Resumable):
     """From one run to the next, time neither runs backwards nor stands still."""
 
-    STATE = ("_least", "_least_of_frames", "_next_least", "_labelled", "_was_behind")
+    STATE = ("_least", "_least_of_frames", "_labelled", "_was_behind")
 
     def __init__(self) -> None:
         self._least = 0  # the lowest label that does not go back to the time of an earlier run
         self._least_of_frames = False
-        self._next_least = 0  # the same, once this run has ended
         self._labelled = 0  # rows of this run
         self._was_behind = False
 
@@ -84,16 +83,19 @@ class _Past(Resumable):
         went_back = bool(behind[0] and not self._was_behind and not self._labelled)
         self._was_behind = bool(behind[-1])
         self._labelled += len(at)
-        if (last := last_where(~new["doubted"][at])[-1]) >= 0:
-            is_over = in_frames or new["ends_on_mark"][at[last]]
-            self._next_least = int(labels[last]) + (1 if is_over else 0)
         new["doubted"][at[behind]] = True
         return went_back
 
-    def end_run(self, in_frames: bool) -> None:
-        if self._labelled >= _ENOUGH_LABELS and self._next_least > self._least:
-            self._least = self._next_least
-            self._least_of_frames = in_frames
+    def end_run(self, track: Rows) -> None:
+        recent = track[track["instant"] > track["instant"][-1] - _RECENT_NS]
+        trusted = recent[recent["dated"] & ~recent["doubted"] & (recent["scale"] != Scale.BEFORE_BUILD)]
+        if self._labelled >= _ENOUGH_LABELS and len(trusted):
+            last = trusted[-1]
+            in_frames = bool(last["pulse"] == NO_PULSE)
+            least = int(last["origin"] + last["place"]) + (1 if in_frames or last["ends_on_mark"] else 0)
+            if least > self._least:
+                self._least = least
+                self._least_of_frames = in_frames
         self._labelled = 0
 
 
@@ -155,7 +157,7 @@ class LabelJudge(Resumable):
     def end_run(self, track: Rows) -> None:
         """Doubt outlasts the run, but the count that measured it does not."""
         self._end_trial(track, doubted=self.error != 0)
-        self._past.end_run(in_frames=bool(track["pulse"][-1] == NO_PULSE))
+        self._past.end_run(track)
         self._unmeasured = self._unmeasured or self.error != 0
         self._origin = None
 

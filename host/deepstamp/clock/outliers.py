@@ -128,7 +128,7 @@ class _Verdicts(NamedTuple):
 
     compared: Mask
     in_line: Mask
-    partners: Integers  # the two earlier pulses that it is in line with, as two rows
+    partners: Integers  # the earlier pulses that it is in line with, as three rows; the first may be -1
     limit_ns: Floats
 
 
@@ -140,7 +140,8 @@ def _compare(pulses: _Pulses, new: Integers, causal: bool) -> _Verdicts:
     plain &= ~every.noisy | np.append(False, plain[:-1])
     own = slice(new[0] - 2, new[-1] - 1)
     bends = _Bends(*(column[own] for column in every))
-    found = _Verdicts(~np.isnan(bends.size), plain[own], np.stack([new - 2, new - 1]), bends.limit)
+    partners = np.stack([np.where(bends.noisy, new - 3, -1), new - 2, new - 1])
+    found = _Verdicts(~np.isnan(bends.size), plain[own], partners, bends.limit)
 
     doubtful = np.flatnonzero(found.compared & ~found.in_line & ~bends.noisy)
     if not len(doubtful):
@@ -155,7 +156,7 @@ def _compare(pulses: _Pulses, new: Integers, causal: bool) -> _Verdicts:
         other = pulses.bends(new[left] - first, new[left] - middle, new[left])
         passed = left[(other.size <= other.limit + learnt[left] * _EVEN) & ~other.noisy]
         found.in_line[passed] = True
-        found.partners[:, passed] = [new[passed] - first, new[passed] - middle]
+        found.partners[1:, passed] = [new[passed] - first, new[passed] - middle]
     return found
 
 

@@ -80,7 +80,8 @@ class _Pulses:
         noisy = self._noisy[first] | self._noisy[middle] | self._noisy[last]
         if noisy.any():  # no allowance for uneven spacing, which would let an edge be moved further
             gain[noisy] = _EVEN
-            rounding = np.where(noisy, rounding * 2 / np.maximum(of_middle, 2), rounding)
+            widest = np.maximum.reduce([self._bound[first], self._bound[middle], self._bound[last]])
+            rounding = np.where(noisy, np.minimum(rounding, 4 * widest), rounding)
         return _Bends(size, gain, rounding + _SIGMAS * (self._noise.jitter_ns * gain + wander), noisy)
 
     def learnt_limits(self, history: Floats, at: Integers, causal: bool) -> Floats:

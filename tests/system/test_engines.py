@@ -63,7 +63,7 @@ def test_ten_pulses_a_second_with_faults_and_a_second_slave(tmp_path):
     for slave, flags in (("slave0", {"bias_predicted", "holdover"}), ("slave1", {"bias_predicted"})):
         events, errors, summary = run.decode(slave=slave)
         assert set(summary["flags"]) == flags
-        assert_honest(events, errors, unflagged=0.5)
+        assert_honest(events, errors, unflagged=0.4)
         assert np.abs(errors).max() < 50
 
 

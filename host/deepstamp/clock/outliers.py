@@ -140,7 +140,7 @@ def _compare(pulses: _Pulses, new: Integers, causal: bool) -> _Verdicts:
     # On a noisy fibre two moved edges can be in line with a third by chance, so four must be.
     plain &= ~every.noisy | np.append(False, plain[:-1])
     own = slice(new[0] - 2, new[-1] - 1)
-    bends = _Bends(*(column[own] for column in every))
+    bends = _Bends(every.size[own], every.gain[own], every.limit[own], every.noisy[own])
     partners = np.stack([np.where(bends.noisy, new - 3, -1), new - 2, new - 1])
     found = _Verdicts(~np.isnan(bends.size), plain[own], partners, bends.limit)
 

@@ -16,7 +16,9 @@ from .kriging import Geometry, geometry_of
 from .track import BLOCK_PULSES
 
 SINGLES = 32  # pulses on each side that are not averaged
-_EDGES = np.array([*range(SINGLES + 1), 36, 40, 48, 64, 80, 112, 144, 192, 256, 352, 512, 768, 1280, 2304])
+_USUAL_PAST = 2304  # periods, at most; a window that reaches further ahead reaches as far back
+_WIDE_EDGES = (36, 40, 48, 64, 80, 112, 144, 192, 256, 352, 512, 768, 1280, _USUAL_PAST, 5120)
+_EDGES = np.array([*range(SINGLES + 1), *_WIDE_EDGES])
 PAST_S = 512  # how far a window reaches back, at most
 FUTURE = 40  # periods after a block's middle
 MIDDLE = BLOCK_PULSES // 2 - 1  # periods after its start
@@ -132,7 +134,8 @@ def _bins(series: Series, edges: Integers, left: Integers, width: Integers, ever
 def grouped(series: Series, windows: Windows) -> Iterator[Group]:
     """All windows that have two measurements or more."""
     period = windows.period
-    back = _EDGES[_EDGES <= PAST_S * COARSE_HZ // period][::-1]
+    past = min(PAST_S * COARSE_HZ // period, max(_USUAL_PAST, windows.future))
+    back = _EDGES[_EDGES <= past][::-1]
     ahead = _EDGES[_EDGES <= windows.future]
     width = np.concatenate([-np.diff(back), [0], np.diff(ahead)])
     left = windows.left[:, None]

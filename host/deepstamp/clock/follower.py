@@ -7,6 +7,7 @@ import numpy as np
 
 from ..events import NO_TIME
 from ..formats.link import COARSE_HZ
+from ..formats.records import CYCLE_NS
 from ..state import Resumable
 from ..stats.arrays import Integers, Mask, Rows, joined
 from ..stream.tables import NO_PULSE, Position
@@ -20,7 +21,7 @@ from .phase_fit import FUTURE_OF_GAP_S, LONGEST_RUN_NS, PhaseFit
 from .rate_fit import RESIDUALS, biases_are_dense, follows_own_clock
 from .record_map import RecordMap
 from .tick_map import PIECE
-from .track import CYCLE_NS, TRACK, WINDOW_NS, extend
+from .track import TRACK, WINDOW_NS, extend
 from .windows import FUTURE, MIDDLE, PAST_S
 
 _PULSES_AT_ONCE = 1 << 14  # so that the work stays in the processor's cache, and its memory small

@@ -3,10 +3,10 @@
 import numpy as np
 
 from ..events import Flag
-from ..formats.link import COARSE_HZ, Setup
+from ..formats.link import Setup
 from ..stats.arrays import Floats, Integers, Rows
 from ..stream.tables import NO_PULSE
-from ..time.scales import COARSE_NS, COARSE_ZERO_GPS_NS, NS
+from ..time.scales import COARSE_NS, NS, label_gps_ns
 from . import breaks, flags
 from .method import Method, unfitted_rate
 from .noise import PARTS, SAWTOOTH_SIGMA_NS, UNKNOWN_SIGMA_NS
@@ -38,7 +38,7 @@ def frame_pieces(track: Rows, fit: PhaseFit, run: int, start: int, stop: int, me
     quality = flags.of_frames(track, rows, causal=method.causal, paper_method=method.paper)[mark - mark[0]]
     quality[(cuts >= due[mark]) | (cuts < heralded)] |= Flag.HOLDOVER.value
     pieces["flags"] = quality
-    pieces["gps_ns"] = cuts + (track["origin"][mark] * COARSE_NS + COARSE_ZERO_GPS_NS)
+    pieces["gps_ns"] = cuts + label_gps_ns(track["origin"][mark])
     pieces["variance"] = (track["setup"][mark] == Setup.UNKNOWN) * UNKNOWN_SIGMA_NS**2
 
     line = np.searchsorted(lines["start"], cuts, "right") - 1
@@ -89,11 +89,11 @@ def _count_from_marks(
     elapsed = cuts - marks["instant"]
     rates = _count_rates(track, mark, method.causal)
     slope = np.where(np.isnan(rates), pieces["slope"], papers_slope(rates))
-    gps_ns = (marks["origin"] + marks["place"]) * COARSE_NS + COARSE_ZERO_GPS_NS + elapsed
+    gps_ns = label_gps_ns(marks["origin"] + marks["place"]) + elapsed
     offset_ns = elapsed * slope - marks["bias_ps"] / 1000 * method.use_bias
 
     # The fit says how far the formula is off.
-    period_ns = marks["period"] * (NS // COARSE_HZ // PARTS)
+    period_ns = marks["period"] * (COARSE_NS // PARTS)
     pieces["variance"] += (pieces["error_ns"] + period_ns * pieces["growth"]) ** 2
     pieces["error_ns"] = gps_ns - pieces["gps_ns"] + offset_ns - pieces["offset_ns"]
     pieces["growth"] = slope - pieces["slope"]

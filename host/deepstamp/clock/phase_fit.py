@@ -6,6 +6,7 @@ import numpy as np
 
 from ..formats.link import COARSE_HZ
 from ..formats.native import CYCLE_BITS
+from ..formats.records import CYCLE_NS
 from ..stats.arrays import Floats, Integers, Mask, Rows, joined
 from ..time.scales import COARSE_NS, NS
 from .fit import Fit
@@ -13,7 +14,7 @@ from .flags import closing_confirmed
 from .noise import PARTS, Noise
 from .segments import LONGEST_BRIDGE_NS
 from .tick_map import rounded, rounded_slope
-from .track import BLOCK_PULSES, CYCLE_NS, WINDOW_NS, distinct, last_where
+from .track import BLOCK_PULSES, WINDOW_NS, distinct, last_where
 from .windows import MIDDLE, Series, Windows, around, blocks
 
 SHORT_GAP = 4  # periods between two fitted pulses, up to which their block's window serves

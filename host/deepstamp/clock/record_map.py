@@ -6,7 +6,7 @@ from ..events import Flag
 from ..formats.link import Setup
 from ..state import Resumable
 from ..stats.arrays import Floats, Integers, Mask, Rows, joined
-from ..time.scales import COARSE_NS, COARSE_ZERO_GPS_NS, NS
+from ..time.scales import COARSE_NS, NS, label_gps_ns
 from . import breaks, flags
 from .method import Method, unfitted_rate
 from .noise import PREDICTION_SIGMA_NS, SAWTOOTH_SIGMA_NS, UNKNOWN_SIGMA_NS
@@ -109,7 +109,7 @@ class RecordMap(Resumable):
         each = np.repeat(rows, count)
         instants = (track["instant"][rows, None] + elapsed[:-1]).ravel()
         pieces = new_pieces(run, track["pulse"][each], instants, track, each)
-        label_ns = (track["origin"][rows] + track["place"][rows]) * COARSE_NS + COARSE_ZERO_GPS_NS
+        label_ns = label_gps_ns(track["origin"][rows] + track["place"][rows])
         bias_ns = track["bias_ps"][rows, None] / 1000 if self._method.use_bias else 0
         pieces["gps_ns"] = (label_ns[:, None] + elapsed[:-1]).ravel()
         pieces["offset_ns"] = (gain[:, :-1] - bias_ns).ravel()

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from ..formats.records import CYCLE_NS
 from ..stats.arrays import Floats, Integers, Rows
-from .track import CYCLE_NS
 
 # A piece holds from its position, (`run`, `pulse`, `cycle`, `fine_ps`), until the next piece of the same
 # `run` and `pulse`. At `elapsed` nominal ns after its start,

@@ -4,14 +4,13 @@ import numpy as np
 
 from ..events import NO_TIME
 from ..formats.link import BAUD, COARSE_HZ, Scale, Setup
-from ..formats.records import CORE_HZ, COUNT_MAX
+from ..formats.records import COUNT_MAX, CYCLE_NS
 from ..formats.timing import MAX_RATE, WINDOW_BITS
 from ..stats.arrays import Floats, Integers, Mask, Rows
 from ..stream.tables import NO_PULSE, UNSTATED, Integrity
 from ..time.scales import COARSE_NS, NS
 from .noise import SAWTOOTH_NS
 
-CYCLE_NS = NS // CORE_HZ
 WINDOW_NS = WINDOW_BITS * NS // BAUD * 11 // 10  # how far a pulse may be from its expected time
 BLOCK_PULSES = 16  # that share a window
 _RECEIVER_STEP_NS = 10**6  # by which a receiver steps its own clock, and its bias with it

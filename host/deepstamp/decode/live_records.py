@@ -8,13 +8,12 @@ import numpy as np
 
 from ..events import NO_TIME
 from ..formats.link import Scale
-from ..formats.records import CORE_HZ, COUNT_MAX, TICKS_PER_CYCLE
+from ..formats.records import CORE_HZ, COUNT_MAX, CYCLE_NS, TICKS_PER_CYCLE
 from ..state import Resumable
 from ..stats.arrays import Integers, Mask, Rows, joined
 from ..stream.labels import whole_periods
 from ..stream.tables import NO_PULSE, Integrity, Position, Source, Tables
 from ..time.scales import COARSE_NS
-from .stamp import CYCLE_NS
 
 # In GPS time before any delay. If the date is not known, both ends are NO_TIME and `length` is in ns.
 PERIOD = np.dtype([(name, np.int64) for name in ("run", "start", "stop", "length")])

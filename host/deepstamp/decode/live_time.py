@@ -4,6 +4,7 @@ import numpy as np
 
 from ..clock.tick_map import PIECE
 from ..events import NO_TIME, Flag
+from ..formats.records import CYCLE_NS
 from ..site.chain import Delays
 from ..state import Resumable
 from ..stats.arrays import Integers, Rows, joined
@@ -11,7 +12,6 @@ from ..stream.tables import NO_PULSE, Position, Source, Tables
 from ..time.scales import LeapTable
 from .live_records import PERIOD, LiveRecords
 from .selection import Selection
-from .stamp import CYCLE_NS
 
 LIVE = np.dtype(
     [(name, np.int64) for name in ("start_unix_ns", "stop_unix_ns", "start_gps_ns", "stop_gps_ns", "live_ns")]

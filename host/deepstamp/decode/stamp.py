@@ -13,7 +13,6 @@ from ..stream.tables import CYCLE_PS
 from ..time.scales import LeapTable
 
 _PS_PER_NS = 1000
-CYCLE_NS = CYCLE_PS // _PS_PER_NS
 # Other flags say how good a time is, and so do not apply to an event that has none.
 _WITHOUT_TIME = (
     Flag.NO_TIME | Flag.SATURATED | Flag.DAMAGED | Flag.UNVERIFIED | Flag.AFTER_LOSS | Flag.BEFORE_BUILD

@@ -14,6 +14,7 @@ FIFO_EVENTS = 8192
 FAIR_SHARE = 16  # a channel may hold this many times the room that is left, which starts this fraction larger
 
 CORE_HZ = 50_000_000  # monitoring records count these cycles
+CYCLE_NS = 10**9 // CORE_HZ
 TICKS_PER_CYCLE = 5  # event records count 250 MHz ticks
 TICK_NS = 10**9 // (CORE_HZ * TICKS_PER_CYCLE)
 SAMPLES_PER_CYCLE = 10  # inputs are sampled on both edges of each tick

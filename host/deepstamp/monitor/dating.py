@@ -5,15 +5,14 @@ from enum import StrEnum
 
 import numpy as np
 
-from ..formats.records import CORE_HZ
+from ..formats.records import CYCLE_NS
 from ..stats.arrays import Integers, Mask, Rows, joined
 from ..stream.columns import latest
-from ..time.scales import NS, label_gps_ns, leap_table
+from ..time.scales import label_gps_ns, leap_table
 from .columns import leading
 from .observation import OBSERVATION, Source
 from .translation import gps_labels, true_labels
 
-_CYCLE_NS = NS // CORE_HZ
 _REACH = 4096  # observations before a label that it dates
 _LAST_LABEL = 10**10  # the most that a record can show
 
@@ -62,7 +61,7 @@ def by_labels(batches: Iterable[Rows], first_zero_ns: int) -> Iterator[Rows]:
         )
         waits = reaches & (following == len(rows))
         later_zeros_ns = zeros_ns.take(following, mode="clip")
-        rows["host_ns"] = rows["elapsed"] * _CYCLE_NS + np.where(
+        rows["host_ns"] = rows["elapsed"] * CYCLE_NS + np.where(
             reaches & ~waits, later_zeros_ns, earlier_zeros_ns
         )
         last_zero_ns = int(earlier_zeros_ns[-1])
@@ -77,7 +76,7 @@ def by_counts(batches: Iterable[Rows]) -> Iterator[Rows]:
     """For a stream with no label: `host_ns` is the time since it began, and is `guessed` after a break."""
     first_run: int | None = None  # that has a count between two marks
     for rows in batches:
-        rows["host_ns"] = rows["elapsed"] * _CYCLE_NS
+        rows["host_ns"] = rows["elapsed"] * CYCLE_NS
         start = 0
         if first_run is None and (start := leading(np.isnan(rows["cycles"]))) < len(rows):
             first_run = int(rows["run"][start])
@@ -97,4 +96,4 @@ def _trusted(rows: Rows) -> Mask:
 def _zeros_ns(rows: Rows, marks: Mask) -> Integers:
     """For each of these marks, the Unix time at which its label says that `elapsed` was 0."""
     unix_ns, _ = leap_table().to_unix(label_gps_ns(gps_labels(rows)[marks]))
-    return np.asarray(unix_ns - rows["elapsed"][marks] * _CYCLE_NS)
+    return np.asarray(unix_ns - rows["elapsed"][marks] * CYCLE_NS)

@@ -6,13 +6,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ..formats.link import COARSE_HZ, State
-from ..formats.records import CORE_HZ, COUNT_MAX, SAMPLES_PER_CYCLE, TICKS_PER_CYCLE, Format
+from ..formats.records import CORE_HZ, COUNT_MAX, CYCLE_NS, SAMPLES_PER_CYCLE, TICKS_PER_CYCLE, Format
 from ..formats.settings import Settings
 from ..stats.arrays import Integers, Rows
 from ..stream.reader import Reader
-from ..stream.tables import CYCLE_PS, Integrity, Source, known_settings
+from ..stream.tables import Integrity, Source, known_settings
 
-_CYCLE_NS = CYCLE_PS // 1000
 _SILENT_LINK_CYCLES = 2 * CORE_HZ
 
 
@@ -33,7 +32,7 @@ class EdgeSeries(NamedTuple):
 class Evidence:
     format: Format | None = None  # None if nothing was understood
     mixed: bool = False  # the format changed
-    tick_ns: int = _CYCLE_NS // TICKS_PER_CYCLE
+    tick_ns: int = CYCLE_NS // TICKS_PER_CYCLE
     settings: Settings | None = None
     series: list[EdgeSeries] = field(default_factory=list)
 
@@ -67,7 +66,7 @@ def gather(data: bytes) -> Evidence:
     if (sources == Source.HOLE).any():  # each run of frames begins with one
         evidence.format = Format.NATIVE
         evidence.mixed = totals.records > 0
-        evidence.tick_ns = _CYCLE_NS // SAMPLES_PER_CYCLE
+        evidence.tick_ns = CYCLE_NS // SAMPLES_PER_CYCLE
         evidence.settings = None if totals.settings is None else known_settings(totals.settings)
         evidence.checked = totals.frames - totals.repeated_frames - int((sources == Source.REPLY).sum())
         evidence.damaged = totals.missing_frames
@@ -181,7 +180,7 @@ def _series_of_records(intervals: list[Rows], reports: Rows) -> list[EdgeSeries]
         if not whole or (groups[-1] and (groups[-1][-1].times_ns is not None) != timed):
             groups.append([])
         if whole:
-            times_ns = mark * _CYCLE_NS + edges["ticks"] * (_CYCLE_NS // TICKS_PER_CYCLE)
+            times_ns = mark * CYCLE_NS + edges["ticks"] * (CYCLE_NS // TICKS_PER_CYCLE)
             groups[-1].append(
                 EdgeSeries(
                     channels=edges["channel"].astype(np.int64),

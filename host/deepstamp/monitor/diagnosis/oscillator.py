@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...formats.link import COARSE_HZ, Setup, State
-from ...formats.records import CORE_HZ
+from ...formats.records import CYCLE_NS
 from ...stats.arrays import Floats, Integers, Rows
 from ...stream.columns import latest
 from ..causes import Cause
@@ -17,7 +17,6 @@ from .reference import ReferenceWatch
 from .steps import StepWatch
 from .symptom import RECEIVER, SECOND, Symptom, at
 
-_CYCLE_NS = SECOND // CORE_HZ
 _COARSE_NS = SECOND // COARSE_HZ
 # From peak to peak, in ns: a start edge's rounding, and the pulse's sawtooth.
 _ROUNDING: dict[int, float] = {Source.PACKET: 2.0, Source.ASCII: 20.0, Source.PAPER: 20.0}
@@ -90,7 +89,7 @@ class OscillatorWatch:
             if seen.state not in (None, State.NO_LINK):
                 self._leave_open(time)
             return
-        count_ns = round((seen.cycles or 0) * _CYCLE_NS)
+        count_ns = round((seen.cycles or 0) * CYCLE_NS)
         if abs(count_ns - period) > _WINDOW_NS:
             self._steps.forget()
         elif self._steps.see(count_ns, seen.setup, time, period):
@@ -160,7 +159,7 @@ class OscillatorWatch:
     def _follow(self, marks: Rows, period: int) -> _Marks:
         """What `see` would compute for these marks, if each came one period after the one before."""
         step = period // _COARSE_NS
-        counts_ns = np.rint(np.nan_to_num(marks["cycles"]) * _CYCLE_NS).astype(np.int64)
+        counts_ns = np.rint(np.nan_to_num(marks["cycles"]) * CYCLE_NS).astype(np.int64)
         places = self._place + step * np.arange(1, len(marks) + 1)
         phases = self._phase + np.cumsum(counts_ns - period)
 

@@ -1,4 +1,7 @@
-"""Errors against the simulated truth, pooled over seeds. Prints the tables of docs/accuracy.md."""
+"""Errors against the simulated truth, pooled over seeds.
+
+Prints the tables of docs/measurements/accuracy.md.
+"""
 
 import argparse
 import tempfile

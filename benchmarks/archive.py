@@ -1,4 +1,4 @@
-"""One Slave's archive on one Dask worker and on two. See docs/archives.md."""
+"""One Slave's archive on one Dask worker and on two. See docs/tasks/archives.md."""
 
 import argparse
 import os

@@ -1,4 +1,7 @@
-"""What a Slave's oscillator costs in accuracy, on the model engine. Prints the table of docs/boards.md."""
+"""What a Slave's oscillator costs in accuracy, on the model engine.
+
+Prints the table of docs/tasks/build.md.
+"""
 
 import re
 import tempfile

@@ -1,4 +1,4 @@
-"""`decode` against an earlier version of itself, pandas and Polars. See docs/performance.md."""
+"""`decode` against an earlier version of itself, pandas and Polars. See docs/measurements/performance.md."""
 
 import argparse
 import os

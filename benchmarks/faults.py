@@ -1,4 +1,7 @@
-"""Every fault, alone and in pairs, on the model engine. Prints the tables of docs/troubleshooting.md."""
+"""Every fault, alone and in pairs, on the model engine.
+
+Prints the tables of docs/tasks/troubleshooting.md.
+"""
 
 import argparse
 import sys

@@ -1,4 +1,6 @@
-"""Fine time against the simulator's truth, and `record` at its top rate. Prints tables of docs/accuracy.md.
+"""Fine time against the simulator's truth, and `record` at its top rate.
+
+Prints tables of docs/measurements/accuracy.md.
 
 Every event counts, also one that fell back to its 2 ns time. A figure that misses its limit is marked, and
 the exit status is then 1.

@@ -1,4 +1,7 @@
-"""Errors through a 10-minute fibre cut, pooled over seeds. Prints the holdover table of docs/accuracy.md."""
+"""Errors through a 10-minute fibre cut, pooled over seeds.
+
+Prints the holdover table of docs/measurements/accuracy.md.
+"""
 
 import tempfile
 from collections import defaultdict

@@ -1,4 +1,4 @@
-"""The real gateware at its top rates, and far above them. Prints the tables of docs/rates.md."""
+"""The real gateware at its top rates, and far above them. Prints the tables of docs/measurements/rates.md."""
 
 import argparse
 import tempfile

@@ -1,4 +1,7 @@
-"""Random rough worlds, decoded with a site that expects an OCXO. Prints a table of docs/accuracy.md."""
+"""Random rough worlds, decoded with a site that expects an OCXO.
+
+Prints a table of docs/measurements/accuracy.md.
+"""
 
 import argparse
 import sys

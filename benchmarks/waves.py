@@ -1,4 +1,7 @@
-"""Draws docs/testbench.png from the trace of `make waves BENCH=chain`, which it makes unless given one."""
+"""Draws docs/pictures/testbench.png from the trace of `make waves BENCH=chain`.
+
+It makes that trace unless it is given one.
+"""
 
 import sys
 from pathlib import Path
@@ -10,7 +13,7 @@ from deepstamp.plots import figure
 from deepstamp_sim.testbench.__main__ import trace
 from deepstamp_sim.testbench.facility import RECORD_CHARACTERS, TOP
 
-PICTURE = Path(__file__).parents[1] / "docs/testbench.png"
+PICTURE = Path(__file__).parents[1] / "docs/pictures/testbench.png"
 US = 1e6  # ps
 HEIGHT = 0.6  # of a high level, in rows
 MARK = 3  # the first pulse that the Master sends as a mark

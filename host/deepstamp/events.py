@@ -1,4 +1,4 @@
-"""The table of events that decoding gives. See docs/decoding.md."""
+"""The table of events that decoding gives. See docs/tasks/decoding.md."""
 
 from enum import IntFlag
 

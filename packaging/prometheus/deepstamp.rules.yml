@@ -1,4 +1,4 @@
-# Alerts for `deepstamp monitor`, scraped as the job `deepstamp`. See docs/monitor.md.
+# Alerts for `deepstamp monitor`, scraped as the job `deepstamp`. See docs/tasks/monitor.md.
 groups:
   - name: deepstamp
     rules:

@@ -1,4 +1,4 @@
-# Scrapes `deepstamp monitor` on this computer. See docs/monitor.md.
+# Scrapes `deepstamp monitor` on this computer. See docs/tasks/monitor.md.
 global:
   scrape_interval: 5s
   evaluation_interval: 5s

@@ -122,7 +122,7 @@ class Fault:
 
 @dataclass(frozen=True, kw_only=True)
 class Scenario:
-    """The options of `deepstamp simulate`; docs/simulation.md describes each.
+    """The options of `deepstamp simulate`; docs/reference/simulation.md describes each.
 
     Slaves take their fibre delays and drifts from those tuples in turn; with no delays given, they have
     `FIBER_DELAY`, or `SOLO_DELAY` on a solo board. `allan_deviation` replaces the flicker noise of the kind

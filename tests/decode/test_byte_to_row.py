@@ -1,4 +1,4 @@
-"""Every figure in docs/byte-to-row.md."""
+"""Every figure in docs/how-it-works/byte-to-row.md."""
 
 import re
 import zlib
@@ -15,7 +15,7 @@ from deepstamp.time.text import format_time
 
 from ..helpers import SAMPLES, cli, rows
 
-PAGE = (Path(__file__).parents[2] / "docs" / "byte-to-row.md").read_text(encoding="utf-8")
+PAGE = (Path(__file__).parents[2] / "docs/how-it-works/byte-to-row.md").read_text(encoding="utf-8")
 RAW = (SAMPLES / "slave0.raw").read_bytes()
 EVENT = 10  # ours, among the stream's
 PULSE = 3

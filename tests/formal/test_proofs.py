@@ -1,4 +1,4 @@
-"""Each proof holds, is not empty, and fails on broken gateware. See docs/proofs.md."""
+"""Each proof holds, is not empty, and fails on broken gateware. See docs/how-it-works/proofs.md."""
 
 import pytest
 

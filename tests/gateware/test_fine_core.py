@@ -88,12 +88,12 @@ def beat_of(time):
 
 
 def code(count, direction, lag):
-    """From the table in docs/native.md."""
+    """From the table in docs/reference/native.md."""
     return count + 64 * direction + 128 * (lag - 1) + 512
 
 
 def by_the_rule(beat, edge_beats, hits):
-    """The code of an edge, word for word as docs/native.md has the rule."""
+    """The code of an edge, word for word as docs/reference/native.md has the rule."""
     near = [hit for hit in hits if beat - 1 <= hit[0] <= beat + 4]
     if len(near) != 1 or near[0][0] <= beat:
         return 0

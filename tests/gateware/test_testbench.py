@@ -114,7 +114,7 @@ def test_a_wrong_option_gets_one_error(options, waves, said, capsys, tmp_path, m
 
 
 def test_the_manual_shows_the_example_as_it_is():
-    assert (ROOT / "examples/stamp_one_edge.py").read_text() in (ROOT / "docs/testbench.md").read_text()
+    assert (ROOT / "examples/stamp_one_edge.py").read_text() in (ROOT / "docs/tasks/testbench.md").read_text()
 
 
 @pytest.mark.parametrize("simulator", ["icarus", pytest.param("verilator", marks=pytest.mark.soak)])

@@ -20,7 +20,7 @@ from ..helpers import Run, cli, paper_monitor, record, refused, write_events
 
 NS = 10**9
 START = 1772366400 * NS  # 2026-03-01T12:00:00Z
-DOCS = Path(__file__).parents[2] / "docs" / "calibration"
+DOCS = Path(__file__).parents[2] / "docs/tasks/calibration"
 
 
 def calibrate(*arguments):

@@ -12,7 +12,7 @@ from tests.helpers import cli, refused
 from .clock_files import cggtts, result, saved, signed, track
 from .rinex_files import Day, edited_ranges, nav_of
 
-PAGE = Path(__file__).parents[2] / "docs" / "calibration" / "receiver.md"
+PAGE = Path(__file__).parents[2] / "docs/tasks/calibration" / "receiver.md"
 TABLE_1_NS = {"P1": 25.832, "P2": 22.871, "E1": 28.242, "E5a": 25.431}  # of the Hyper-Kamiokande paper
 CODES = {("G", "C1W"): "P1", ("G", "C2W"): "P2", ("E", "C1C"): "E1", ("E", "C5Q"): "E5a"}
 

@@ -37,7 +37,7 @@ class Frame(NamedTuple):
 
 
 class Stream:
-    """A native stream, taken apart as docs/native.md describes it."""
+    """A native stream, taken apart as docs/reference/native.md describes it."""
 
     def __init__(self, data):
         self.frames = []

@@ -16,7 +16,7 @@ from deepstamp import NO_TIME, DataWarning, load
 from tests.fakes.live import live_facility
 from tests.helpers import COMMAND
 
-PAGE = (Path(__file__).parents[2] / "docs" / "live-events.md").read_text()
+PAGE = (Path(__file__).parents[2] / "docs/tasks/live-events.md").read_text()
 FOLLOW, RESUMING, ARROW = re.findall(r"```python\n(.*?)```", PAGE, re.DOTALL)
 (CURL,) = re.findall(r"^\$ (curl .*)", PAGE, re.MULTILINE)
 ENVIRONMENT = {name: value for name, value in os.environ.items() if name != "DEEPSTAMP_TOKEN"} | {

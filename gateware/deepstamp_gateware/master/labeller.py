@@ -36,8 +36,8 @@ class Labeller(wiring.Component):
     """Counts pulses, and checks the count against every message.
 
     Labels before `earliest` are sent on the scale `BEFORE_BUILD`. With a `forgetful` receiver, the
-    pulse after a missed one is a mark only if messages came between them. docs/architecture.md has
-    the rules.
+    pulse after a missed one is a mark only if messages came between them. docs/how-it-works/architecture.md
+    has the rules.
 
     Ports:
         tick: one for each period, from the pulse tracker.

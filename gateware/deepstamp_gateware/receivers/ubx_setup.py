@@ -1,4 +1,7 @@
-"""Sets a u-blox up while it sends no timing messages. docs/architecture.md has the reasons for each step."""
+"""Sets a u-blox up while it sends no timing messages.
+
+docs/how-it-works/architecture.md has the reasons for each step.
+"""
 
 from collections.abc import Iterator
 from enum import IntEnum

@@ -1,4 +1,4 @@
-"""From a stream's pulses to the time of every tick of the Slave's counter. See docs/time.md.
+"""From a stream's pulses to the time of every tick of the Slave's counter. See docs/how-it-works/time.md.
 
 `follower` drives the rest, which reads best in this order:
 

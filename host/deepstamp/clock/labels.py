@@ -1,4 +1,4 @@
-"""Decides which labels to trust. See "Whole seconds" in docs/time.md.
+"""Decides which labels to trust. See "Whole seconds" in docs/how-it-works/time.md.
 
 The Slave's counter runs through a step of the labels, so it shows that one side is wrong, but not which.
 The labels before the step stay the trusted ones. Those after it are doubted until they return, until the

@@ -1,4 +1,4 @@
-"""Every assumption about the Slave's oscillator and the receiver's pulse. See docs/time.md."""
+"""Every assumption about the Slave's oscillator and the receiver's pulse. See docs/how-it-works/time.md."""
 
 import math
 from dataclasses import dataclass, replace

@@ -1,4 +1,4 @@
-"""From a Slave's bytes to timed events. docs/byte-to-row.md follows one byte through it."""
+"""From a Slave's bytes to timed events. docs/how-it-works/byte-to-row.md follows one byte through it."""
 
 import os
 from collections.abc import Callable, Iterable, Iterator
@@ -72,7 +72,7 @@ class Decoder(Resumable):
     `channels`, such as `[0, 2]` or `"0,5-7"`, selects events, as do `start` (included) and `stop` (not).
     Those are `unix_ns`, or dates and times, which are in UTC unless they name a zone.
 
-    Events are NumPy structured arrays, with the columns of docs/decoding.md.
+    Events are NumPy structured arrays, with the columns of docs/tasks/decoding.md.
 
     For readers of files and ports, it has these attributes:
 

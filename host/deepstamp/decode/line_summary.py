@@ -1,4 +1,7 @@
-"""What a decoder's summary says of a fine build's delay lines. docs/fine-time.md explains each key."""
+"""What a decoder's summary says of a fine build's delay lines.
+
+docs/how-it-works/fine-time.md explains each key.
+"""
 
 from collections.abc import Iterator
 from typing import Any

@@ -1,4 +1,7 @@
-"""When the Slave was live: when every edge is known to have a row, with a time. See docs/decoding.md."""
+"""When the Slave was live: when every edge is known to have a row, with a time.
+
+See docs/tasks/decoding.md.
+"""
 
 import numpy as np
 

@@ -1,4 +1,4 @@
-"""The names of the faults that `simulate` can inject. docs/simulation.md says what each does."""
+"""The names of the faults that `simulate` can inject. docs/reference/simulation.md says what each does."""
 
 from enum import StrEnum
 

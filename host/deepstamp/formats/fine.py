@@ -1,4 +1,4 @@
-"""Fine time: the codes of the delay lines, and the frames that carry them. See docs/native.md.
+"""Fine time: the codes of the delay lines, and the frames that carry them. See docs/reference/native.md.
 
 A *lane* is a channel, or the link. Its edge flips a level that then runs down a *line* of taps. Each rise of
 the 250 MHz clock, a *beat*, registers the taps, and a change at the first tap is a *hit*. The more taps have

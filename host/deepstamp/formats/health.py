@@ -1,4 +1,4 @@
-"""What a Slave says of its link and its inputs, after each status and reply. See docs/native.md."""
+"""What a Slave says of its link and its inputs, after each status and reply. See docs/reference/native.md."""
 
 from enum import IntEnum
 

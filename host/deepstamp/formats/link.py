@@ -1,4 +1,4 @@
-"""The packet that the Master sends down the fibre. See docs/formats.md."""
+"""The packet that the Master sends down the fibre. See docs/reference/formats.md."""
 
 from enum import IntEnum
 

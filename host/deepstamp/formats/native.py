@@ -1,4 +1,7 @@
-"""The Slave's native frames: a header, a payload and a CRC-32, all in 32-bit words. See docs/native.md."""
+"""The Slave's native frames: a header, a payload and a CRC-32, all in 32-bit words.
+
+See docs/reference/native.md.
+"""
 
 import zlib
 from enum import IntEnum

@@ -1,4 +1,4 @@
-"""The receivers' protocols, and the earliest date that a Master believes. See docs/receivers.md."""
+"""The receivers' protocols, and the earliest date that a Master believes. See docs/tasks/receivers.md."""
 
 from datetime import date, timedelta
 from enum import StrEnum

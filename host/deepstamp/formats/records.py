@@ -1,4 +1,4 @@
-"""The Slave's 34-byte ASCII records, formats `ascii` and `paper`. See docs/formats.md."""
+"""The Slave's 34-byte ASCII records, formats `ascii` and `paper`. See docs/reference/formats.md."""
 
 from enum import StrEnum
 from typing import NamedTuple

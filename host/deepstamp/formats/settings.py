@@ -1,4 +1,4 @@
-"""A Slave's settings, and the command that changes them. See docs/native.md."""
+"""A Slave's settings, and the command that changes them. See docs/reference/native.md."""
 
 from dataclasses import dataclass
 from typing import Self

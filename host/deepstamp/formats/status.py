@@ -1,4 +1,4 @@
-"""The Master's status stream: one frame for each pulse, seen or missed. See docs/formats.md."""
+"""The Master's status stream: one frame for each pulse, seen or missed. See docs/reference/formats.md."""
 
 from collections.abc import Iterator
 

@@ -1,6 +1,6 @@
 """The frames that set a u-blox up for timing. The host and the Master both send them.
 
-None of them saves anything, or touches the timing mode and its position. See docs/receivers.md.
+None of them saves anything, or touches the timing mode and its position. See docs/tasks/receivers.md.
 """
 
 import struct

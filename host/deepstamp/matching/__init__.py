@@ -1,4 +1,4 @@
-"""Mapping an experiment's own clock to UTC through a shared sync pulse. See docs/match.md."""
+"""Mapping an experiment's own clock to UTC through a shared sync pulse. See docs/tasks/match.md."""
 
 from .mapping import ClockMap, Mapped, MatchFlag, match_clock
 

@@ -2,7 +2,7 @@
 
 A cable of delay D makes a receiver find its clock D further ahead than it is, so `decode` adds D to events.
 Tracks with D removed, or a calibrated link, give the clock's true offset, and then the events need no D.
-See docs/correct.md.
+See docs/tasks/correct.md.
 """
 
 from collections.abc import Mapping

@@ -1,4 +1,4 @@
-"""Delays and offsets from measured intervals. See docs/calibration/index.md."""
+"""Delays and offsets from measured intervals. See docs/tasks/calibration/index.md."""
 
 import math
 from collections.abc import Mapping

@@ -1,4 +1,4 @@
-"""CGGTTS tracks from a receiver's observations and the broadcast ephemeris. See docs/cggtts.md."""
+"""CGGTTS tracks from a receiver's observations and the broadcast ephemeris. See docs/tasks/cggtts.md."""
 
 import re
 from collections import Counter, defaultdict

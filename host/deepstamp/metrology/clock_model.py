@@ -1,4 +1,4 @@
-"""From a clock series to its offset, uncertainty and flags at any time. See docs/correct.md."""
+"""From a clock series to its offset, uncertainty and flags at any time. See docs/tasks/correct.md."""
 
 import math
 from dataclasses import asdict, dataclass, replace
@@ -30,7 +30,10 @@ _Span = tuple[float, float]
 
 @dataclass(frozen=True, kw_only=True)
 class Method:
-    """How to estimate the clock; docs/correct.md describes each option. `noise` is learnt if not given."""
+    """How to estimate the clock.
+
+    docs/tasks/correct.md describes each option. `noise` is learnt if not given.
+    """
 
     name: str = "smoother"
     window_s: float | None = None

@@ -1,4 +1,4 @@
-"""The difference between two laboratories' clocks. See docs/commonview.md."""
+"""The difference between two laboratories' clocks. See docs/tasks/commonview.md."""
 
 import math
 from dataclasses import dataclass, replace

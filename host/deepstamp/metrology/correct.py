@@ -1,4 +1,4 @@
-"""Moves event times from a local clock to its reference. See docs/correct.md."""
+"""Moves event times from a local clock to its reference. See docs/tasks/correct.md."""
 
 from collections import Counter
 from dataclasses import replace

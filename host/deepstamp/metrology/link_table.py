@@ -1,4 +1,4 @@
-"""A link's table that grows from day to day. See docs/commonview.md."""
+"""A link's table that grows from day to day. See docs/tasks/commonview.md."""
 
 from dataclasses import replace
 from pathlib import Path

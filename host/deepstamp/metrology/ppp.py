@@ -1,4 +1,4 @@
-"""A receiver's clock by precise point positioning, which RTKLIB computes. See docs/ppp.md."""
+"""A receiver's clock by precise point positioning, which RTKLIB computes. See docs/tasks/ppp.md."""
 
 import math
 import shutil

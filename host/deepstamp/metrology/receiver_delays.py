@@ -1,4 +1,7 @@
-"""A receiver's internal delays, from a calibrated one on the same clock. See docs/calibration/receiver.md."""
+"""A receiver's internal delays, from a calibrated one on the same clock.
+
+See docs/tasks/calibration/receiver.md.
+"""
 
 import math
 from dataclasses import dataclass

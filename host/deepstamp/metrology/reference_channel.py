@@ -1,4 +1,7 @@
-"""The events' time base against a better clock, whose pulses one channel stamps. See docs/correct.md."""
+"""The events' time base against a better clock, whose pulses one channel stamps.
+
+See docs/tasks/correct.md.
+"""
 
 import math
 from collections.abc import Mapping

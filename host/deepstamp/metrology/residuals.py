@@ -1,4 +1,4 @@
-"""How well a correction follows the clock's own measurements. See docs/correct.md."""
+"""How well a correction follows the clock's own measurements. See docs/tasks/correct.md."""
 
 from collections.abc import Sequence
 from dataclasses import replace

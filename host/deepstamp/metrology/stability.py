@@ -1,4 +1,4 @@
-"""A clock's stability over averaging time, with confidence intervals. See docs/stability.md."""
+"""A clock's stability over averaging time, with confidence intervals. See docs/tasks/stability.md."""
 
 import math
 from collections.abc import Sequence

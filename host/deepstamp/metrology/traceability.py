@@ -1,4 +1,4 @@
-"""Which time scale events are on after `correct`, and with which common terms. See docs/utc.md."""
+"""Which time scale events are on after `correct`, and with which common terms. See docs/tasks/utc.md."""
 
 from collections.abc import Mapping
 from pathlib import Path

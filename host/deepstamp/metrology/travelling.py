@@ -1,4 +1,4 @@
-"""A GNSS link's constant, from receivers that shared a clock. See docs/calibration/travelling.md."""
+"""A GNSS link's constant, from receivers that shared a clock. See docs/tasks/calibration/travelling.md."""
 
 import math
 from collections.abc import Mapping, Sequence

@@ -1,4 +1,4 @@
-"""From a laboratory's UTC(k) to UTC, with the BIPM's Circular T. See docs/utc.md."""
+"""From a laboratory's UTC(k) to UTC, with the BIPM's Circular T. See docs/tasks/utc.md."""
 
 import math
 from collections.abc import Iterable

@@ -1,4 +1,7 @@
-"""A fibre's delay through time, from running measurements of two fibres. See docs/calibration/watch.md."""
+"""A fibre's delay through time, from running measurements of two fibres.
+
+See docs/tasks/calibration/watch.md.
+"""
 
 import math
 from collections.abc import Sequence

@@ -1,4 +1,4 @@
-"""The faults that `diagnose` can name. See docs/troubleshooting.md."""
+"""The faults that `diagnose` can name. See docs/tasks/troubleshooting.md."""
 
 from enum import StrEnum
 

@@ -1,4 +1,4 @@
-"""Follows the facility's streams, and names the faults that they show. See docs/troubleshooting.md."""
+"""Follows the facility's streams, and names the faults that they show. See docs/tasks/troubleshooting.md."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple

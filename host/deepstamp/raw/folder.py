@@ -1,4 +1,7 @@
-"""The layout of a folder that `record` writes, for its writer and its readers. See docs/recording.md."""
+"""The layout of a folder that `record` writes, for its writer and its readers.
+
+See docs/tasks/recording.md.
+"""
 
 import io
 import json

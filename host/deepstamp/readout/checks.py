@@ -1,4 +1,7 @@
-"""One result of `selftest`, and the checks that not every board or wiring allows. See docs/selftest.md."""
+"""One result of `selftest`, and the checks that not every board or wiring allows.
+
+See docs/tasks/selftest.md.
+"""
 
 from dataclasses import dataclass, field
 from typing import Any, Literal

@@ -1,4 +1,4 @@
-"""Asks a Slave for its settings, and changes them. See docs/configure.md."""
+"""Asks a Slave for its settings, and changes them. See docs/tasks/configure.md."""
 
 import secrets
 import time

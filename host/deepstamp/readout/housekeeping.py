@@ -1,4 +1,7 @@
-"""Compresses and deletes a recording's closed files. See "Looking after the disk" in docs/recording.md."""
+"""Compresses and deletes a recording's closed files.
+
+See "Looking after the disk" in docs/tasks/recording.md.
+"""
 
 import os
 import shutil

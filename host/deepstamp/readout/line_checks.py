@@ -1,4 +1,7 @@
-"""The checks of a fine build's delay lines, and of the second pins that feed them. See docs/selftest.md."""
+"""The checks of a fine build's delay lines, and of the second pins that feed them.
+
+See docs/tasks/selftest.md.
+"""
 
 from dataclasses import replace
 from typing import Any

@@ -1,4 +1,4 @@
-"""The settings that a receiver needs, and sending them. See docs/receivers.md."""
+"""The settings that a receiver needs, and sending them. See docs/tasks/receivers.md."""
 
 import re
 import struct

@@ -1,4 +1,4 @@
-"""Records boards' ports into a folder, for months. See docs/recording.md."""
+"""Records boards' ports into a folder, for months. See docs/tasks/recording.md."""
 
 import os
 import queue

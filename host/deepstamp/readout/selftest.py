@@ -1,4 +1,4 @@
-"""Judges a solo board whose test pulse is wired to all its inputs. See docs/selftest.md."""
+"""Judges a solo board whose test pulse is wired to all its inputs. See docs/tasks/selftest.md."""
 
 import re
 import time

@@ -1,4 +1,7 @@
-"""Has a receiver hold its antenna's position, so that it solves for time alone. See docs/receivers.md."""
+"""Has a receiver hold its antenna's position, so that it solves for time alone.
+
+See docs/tasks/receivers.md.
+"""
 
 import struct
 from collections.abc import Callable, Sequence

@@ -1,4 +1,4 @@
-"""Live events over HTTP, for many clients. See docs/live-events.md."""
+"""Live events over HTTP, for many clients. See docs/tasks/live-events.md."""
 
 from .server import serve
 

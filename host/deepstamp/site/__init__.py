@@ -1,4 +1,4 @@
-"""site.toml: the delays and boards of one installation. See docs/site.md."""
+"""site.toml: the delays and boards of one installation. See docs/reference/site.md."""
 
 from .entries import ALWAYS, Calibration, Delay, parse_delay, parse_fiber_delay
 from .model import Channel, Site, SlaveSite

@@ -1,4 +1,4 @@
-"""The chain of delays between an event and the time scale. See docs/site.md."""
+"""The chain of delays between an event and the time scale. See docs/reference/site.md."""
 
 import math
 from collections.abc import Iterator

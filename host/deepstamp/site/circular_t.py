@@ -1,4 +1,7 @@
-"""UTC minus UTC(k) at any time, from the values that Circular T gives every five days. See docs/utc.md."""
+"""UTC minus UTC(k) at any time, from the values that Circular T gives every five days.
+
+See docs/tasks/utc.md.
+"""
 
 from dataclasses import dataclass
 from pathlib import Path

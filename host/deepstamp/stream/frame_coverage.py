@@ -1,4 +1,7 @@
-"""Which cycles a run of native frames vouches for: those whose edges all have a row. See docs/decoding.md."""
+"""Which cycles a run of native frames vouches for: those whose edges all have a row.
+
+See docs/tasks/decoding.md.
+"""
 
 from typing import NamedTuple
 

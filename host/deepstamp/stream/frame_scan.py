@@ -1,4 +1,4 @@
-"""Finds native frames in a stream of bytes, wherever it was cut. See docs/native.md."""
+"""Finds native frames in a stream of bytes, wherever it was cut. See docs/reference/native.md."""
 
 from dataclasses import dataclass, field
 from typing import NamedTuple

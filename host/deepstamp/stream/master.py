@@ -1,4 +1,4 @@
-"""From the bytes of the Master's status stream to a table. See docs/formats.md."""
+"""From the bytes of the Master's status stream to a table. See docs/reference/formats.md."""
 
 import numpy as np
 

@@ -1,4 +1,4 @@
-"""Tables in and out. See docs/tables.md."""
+"""Tables in and out. See docs/reference/tables.md."""
 
 from .cells import Kind, rounding_step
 from .columns import flag_words, write_table

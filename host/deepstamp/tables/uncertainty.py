@@ -1,4 +1,6 @@
-"""The uncertainties that all rows of a table share, and how they combine. See docs/uncertainty.md.
+"""The uncertainties that all rows of a table share, and how they combine.
+
+See docs/how-it-works/uncertainty.md.
 
 Such a *common term* is not in a row's `sigma_ns`, and does not average down.
 """

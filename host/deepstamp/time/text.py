@@ -1,4 +1,4 @@
-"""Dates and times as text: the one parser and the one printer. docs/site.md lists the forms."""
+"""Dates and times as text: the one parser and the one printer. docs/reference/site.md lists the forms."""
 
 import re
 import time

@@ -1,4 +1,4 @@
-"""The cocotb testbench: both cores, driven and watched at their pins. See docs/testbench.md.
+"""The cocotb testbench: both cores, driven and watched at their pins. See docs/tasks/testbench.md.
 
 Times are whole picoseconds from the end of reset.
 """

@@ -1,4 +1,4 @@
-"""A reader of native frames, written from docs/native.md alone."""
+"""A reader of native frames, written from docs/reference/native.md alone."""
 
 import struct
 import zlib

@@ -1,4 +1,4 @@
-"""Whole archives to partitioned Parquet, in parallel and resumably. See docs/archives.md."""
+"""Whole archives to partitioned Parquet, in parallel and resumably. See docs/tasks/archives.md."""
 
 from .driver import decode_archive
 

@@ -1,4 +1,7 @@
-"""A *leg*: consecutive tasks of one Slave, which one worker decodes. See "Tasks" in docs/archives.md."""
+"""A *leg*: consecutive tasks of one Slave, which one worker decodes.
+
+See "Tasks" in docs/tasks/archives.md.
+"""
 
 from collections import deque
 from collections.abc import Generator, Iterator, Sequence

@@ -1,4 +1,4 @@
-"""Time intervals from a counter, through VISA. See docs/calibration/counter.md."""
+"""Time intervals from a counter, through VISA. See docs/tasks/calibration/counter.md."""
 
 import math
 import re

@@ -1,4 +1,4 @@
-"""The counters that can be driven, and the SCPI that each speaks. See docs/calibration/counter.md."""
+"""The counters that can be driven, and the SCPI that each speaks. See docs/tasks/calibration/counter.md."""
 
 import re
 from collections.abc import Callable, Iterator, Mapping

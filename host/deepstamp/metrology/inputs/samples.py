@@ -39,7 +39,7 @@ _LONG_STEP_S = 1680.0
 
 @dataclass(frozen=True, kw_only=True)
 class Layout:
-    """What a file of bare readings holds; docs/stability.md describes each option."""
+    """What a file of bare readings holds; docs/tasks/stability.md describes each option."""
 
     data: str | None = None
     tau0_s: float | None = None

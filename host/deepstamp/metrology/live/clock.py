@@ -1,4 +1,4 @@
-"""A clock's model that is renewed with each epoch, and events corrected by it. See docs/correct.md."""
+"""A clock's model that is renewed with each epoch, and events corrected by it. See docs/tasks/correct.md."""
 
 import threading
 import time

@@ -1,4 +1,4 @@
-"""Keeps a fibre's series up to date while its counters run. See docs/calibration/watch.md."""
+"""Keeps a fibre's series up to date while its counters run. See docs/tasks/calibration/watch.md."""
 
 import time
 from collections.abc import Callable, Sequence

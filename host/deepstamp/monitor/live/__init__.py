@@ -1,1 +1,1 @@
-"""The running facility's health, for a terminal, Prometheus and a webhook. See docs/monitor.md."""
+"""The running facility's health, for a terminal, Prometheus and a webhook. See docs/tasks/monitor.md."""

@@ -15,7 +15,7 @@ VERSION = 1
 
 @dataclass(frozen=True)
 class Change:
-    """docs/monitor.md lists each `kind` with its states. `healthy` is the facility's state after it."""
+    """docs/tasks/monitor.md lists each `kind` with its states. `healthy` is the facility's state after it."""
 
     time_ns: int
     kind: str

@@ -17,7 +17,7 @@ _STOPPED_S = 20.0
 
 
 class ChannelState(StrEnum):
-    """docs/monitor.md explains each."""
+    """docs/tasks/monitor.md explains each."""
 
     OK = "ok"
     LOW = "low"

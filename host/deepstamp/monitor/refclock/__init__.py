@@ -1,1 +1,1 @@
-"""`deepstamp refclock`: the facility as a reference clock for chrony. See docs/refclock.md."""
+"""`deepstamp refclock`: the facility as a reference clock for chrony. See docs/tasks/refclock.md."""

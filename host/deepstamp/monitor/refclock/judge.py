@@ -1,4 +1,4 @@
-"""Decides which marks may set a clock, by the rules of "When labels are in doubt" in docs/refclock.md."""
+"""Decides which marks may set a clock. docs/tasks/refclock.md has the rules."""
 
 from collections import deque
 from statistics import median

@@ -1,4 +1,4 @@
-"""One HTML page about a recording. See docs/report.md."""
+"""One HTML page about a recording. See docs/tasks/report.md."""
 
 from .page import render, write_report
 from .surveying import Survey, survey

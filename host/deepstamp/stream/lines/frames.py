@@ -1,4 +1,7 @@
-"""Reads what native frames hold for the delay lines: codes, histograms and polarities. See docs/native.md."""
+"""Reads what native frames hold for the delay lines: codes, histograms and polarities.
+
+See docs/reference/native.md.
+"""
 
 from typing import NamedTuple
 

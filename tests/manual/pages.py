@@ -21,6 +21,11 @@ class Command:
     line: str
     shown: str  # what the page says that it prints
 
+    @property
+    def bare(self):
+        """The line without its comment."""
+        return re.sub(r"\s+# .*", "", self.line)
+
 
 @dataclass(frozen=True)
 class Block:

@@ -19,7 +19,7 @@ from .printed import assert_printed
 
 DEADLINE_S = 300
 # The commands that install deepstamp and test it are not run again from inside a test. CI runs them.
-SETTING_UP = re.compile(r"(make|pip install|python3 -m venv|\. \.venv/bin/activate)\b")
+_SETTING_UP = re.compile(r"(make|pip install|python3 -m venv|\. \.venv/bin/activate)\b")
 
 _SHELL_SYNTAX = re.compile(r"[|<>*$;&]")
 _REAL_DATA = re.compile(r"<!-- data: (\S+) = (\w+)/(\S+) -->")
@@ -84,8 +84,8 @@ class Reader:
         elif block.language == "output":
             assert_printed(block.text, self.printed[-1], self._tolerances)
         for command in block.commands:
-            line = re.sub(r"\s+# .*", "", command.line)
-            if SETTING_UP.match(line) and not block.takes_minutes:
+            line = command.bare
+            if _SETTING_UP.match(line) and not block.takes_minutes:
                 continue
             if line.endswith("&"):
                 self._start(line.removesuffix("&"), command.shown)

@@ -7,7 +7,6 @@ import pytest
 
 from ..helpers import cli
 from .pages import PAGES, ROOT, blocks, name_of, own_test
-from .reader import SETTING_UP
 
 LANGUAGES = {"console", "python", "output", "toml", "text", "json", "yaml", "ini", "{eval-rst}"}
 LOOKS_LIKE_A_COMMAND = re.compile(r"(?m)^(\$ |(deepstamp|make|pip|python3?|sudo|pytest) [a-z-])")
@@ -60,14 +59,8 @@ def test_the_examples_that_are_not_run_here_use_real_commands_and_options(page):
 
 def test_ci_runs_the_make_targets_of_the_examples():
     run_by_ci = (ROOT / ".ci/run").read_text().splitlines()
-    lines = [
-        command.line
-        for page in PAGES
-        for block in filter(is_run, blocks_of(page))
-        for command in block.commands
-    ]
-    targets = {
-        re.sub(r"\s+# .*", "", line) for line in lines if SETTING_UP.match(line) and line.startswith("make")
-    }
+    run = [block for page in PAGES for block in blocks_of(page) if is_run(block)]
+    lines = {command.bare for block in run for command in block.commands}
+    targets = {line for line in lines if line.startswith("make")}
     assert "make test" in targets
     assert targets <= set(run_by_ci)

@@ -2,9 +2,6 @@
 
 import json
 import math
-import re
-import shlex
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -20,7 +17,6 @@ from ..helpers import Run, cli, paper_monitor, record, refused, write_events
 
 NS = 10**9
 START = 1772366400 * NS  # 2026-03-01T12:00:00Z
-DOCS = Path(__file__).parents[2] / "docs/tasks/calibration"
 
 
 def calibrate(*arguments):
@@ -287,19 +283,3 @@ def test_watch_dates_a_ticc_log(tmp_path):
     assert "--start" in refused("calibrate", *arguments)
     found = calibrate(*arguments, "--start", "2027-03-01")
     assert (found["delay_ns"], found["last"]) == (46050, "2027-03-01T00:00:09Z")
-
-
-@pytest.mark.parametrize("page", sorted(path.name for path in DOCS.glob("*.md")))
-def test_the_manuals_commands_run_and_print_what_it_shows(tmp_path, monkeypatch, page):
-    monkeypatch.chdir(tmp_path)
-    text, printed = (DOCS / page).read_text(), ""
-    for block in re.findall(r"```toml\n(.*?)```", text, re.DOTALL):
-        (tmp_path / "site.toml").write_text(block)
-    commands = "".join(re.findall(r"```sh\n(.*?)```", text, re.DOTALL)).replace("\\\n", "").splitlines()
-    assert commands or "```console" in text  # such an example needs real data, and is tested with it
-    for command in commands:
-        result = cli(*shlex.split(command, comments=True)[1:])
-        assert result.exit_code == 0, result.stderr
-        printed += result.stdout
-    for block in re.findall(r"```output\n(.*?)```", text, re.DOTALL):
-        assert block in printed

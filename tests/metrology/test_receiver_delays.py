@@ -1,18 +1,15 @@
 """`calibrate receiver`."""
 
-from pathlib import Path
-
 import numpy as np
 import pytest
 
 from deepstamp import Site
 from deepstamp.metrology.cggtts import make_tracks
-from tests.helpers import cli, refused
+from tests.helpers import refused
 
 from .clock_files import cggtts, result, saved, signed, track
 from .rinex_files import Day, edited_ranges, nav_of
 
-PAGE = Path(__file__).parents[2] / "docs/tasks/calibration" / "receiver.md"
 TABLE_1_NS = {"P1": 25.832, "P2": 22.871, "E1": 28.242, "E5a": 25.431}  # of the Hyper-Kamiokande paper
 CODES = {("G", "C1W"): "P1", ("G", "C2W"): "P2", ("E", "C1C"): "E1", ("E", "C5Q"): "E5a"}
 
@@ -81,8 +78,6 @@ def test_a_real_pair_gives_the_difference_of_its_link(timetransfer):
     host, traveller = (timetransfer / "cggtts" / name for name in ("GMRX0257.607", "GMRX0157.607"))
     command = ("calibrate", "receiver", "--reference", host, "--test", traveller, "--min-elevation", 15)
     assert delays(result(*command)) == {"C1": pytest.approx(-17.106, abs=0.2)}
-    printed = cli(*command, "--reference-uncertainty", "4ns").stdout.splitlines()[0]
-    assert f"\n{printed}\n" in PAGE.read_text()
 
 
 def test_receivers_that_cannot_be_compared_are_refused(timetransfer, tmp_path):

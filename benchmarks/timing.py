@@ -1,4 +1,4 @@
-"""Places every role on every board, and prints the table of docs/tasks/build.md.
+"""Places every role on every board, and prints the tables of docs/measurements/timing-closure.md.
 
 It fails if a clock has less than 10% to spare, if a design exceeds its chip's data sheet, or if the
 delay of the Master's gate differs by more than 0.5 ns between the builds for one board. Builds with

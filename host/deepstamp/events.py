@@ -1,4 +1,4 @@
-"""The table of events that decoding gives. See docs/tasks/decoding.md."""
+"""The table of events that decoding gives. See docs/reference/events.md."""
 
 from enum import IntFlag
 

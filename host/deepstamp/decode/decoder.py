@@ -72,7 +72,7 @@ class Decoder(Resumable):
     `channels`, such as `[0, 2]` or `"0,5-7"`, selects events, as do `start` (included) and `stop` (not).
     Those are `unix_ns`, or dates and times, which are in UTC unless they name a zone.
 
-    Events are NumPy structured arrays, with the columns of docs/tasks/decoding.md.
+    Events are NumPy structured arrays, with the columns of docs/reference/events.md.
 
     For readers of files and ports, it has these attributes:
 

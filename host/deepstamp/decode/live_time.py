@@ -1,6 +1,6 @@
 """When the Slave was live: when every edge is known to have a row, with a time.
 
-See docs/tasks/decoding.md.
+See docs/reference/events.md.
 """
 
 import numpy as np

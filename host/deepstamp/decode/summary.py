@@ -1,4 +1,4 @@
-"""A decoder's totals, and the warnings that they call for. docs/tasks/decoding.md explains each key."""
+"""A decoder's totals, and the warnings that they call for. docs/reference/events.md explains each key."""
 
 from collections import Counter
 from collections.abc import Iterator, Mapping

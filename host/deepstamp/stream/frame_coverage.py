@@ -1,6 +1,6 @@
 """Which cycles a run of native frames vouches for: those whose edges all have a row.
 
-See docs/tasks/decoding.md.
+See docs/reference/events.md.
 """
 
 from typing import NamedTuple

@@ -17,11 +17,12 @@ HOSTILE = Network(lost=0.1, stalled=0.2, repeated=0.2, stall_s=(0.05, 5))
 class Outcome(NamedTuple):
     during_beam_ns: int
     share: float
+    long_share: float  # of the free cycles of 10.8 s or more, those in which 10 s were granted at once
 
 
-def measure(periods, network, clock_error_ns=0, free=FREE, seed=0):
+def measure(periods, network, clock_error_ns=0, free=FREE, seed=0, **options):
     """Signed datagrams through a real `Gate`, judged on true time. The gate's clock is ahead by the error."""
-    rng, gate = np.random.default_rng(seed), Gate(KEY, free)
+    rng, gate = np.random.default_rng(seed), Gate(KEY, free, **options)
     listed = accelerator.cycles(rng, periods)
     which, delay = network.deliver(rng, len(listed))
     sent = np.arange(len(listed)) * PERIOD + rng.integers(0, MS, len(listed))
@@ -40,23 +41,33 @@ def measure(periods, network, clock_error_ns=0, free=FREE, seed=0):
 
     promised = arrival + valid  # a detector may hold to this even if the gate takes it back
     granted = np.minimum(promised, np.append(arrival[1:], promised[-1])) - arrival
-    return Outcome(int((beam_ns(promised) - beam_ns(arrival)).sum()), granted.sum() / (~beam).sum() / PERIOD)
+    cycle_starts = np.array([n - place for n, (_, _, place) in enumerate(listed)])
+    long_cycles = sum(name in free and size >= 9 and place == 0 for name, size, place in listed)
+    long_grants = np.unique(cycle_starts[which[np.array(valid) >= 10 * 10**9]])
+    return Outcome(
+        during_beam_ns=int((beam_ns(promised) - beam_ns(arrival)).sum()),
+        share=granted.sum() / (~beam).sum() / PERIOD,
+        long_share=len(long_grants) / max(long_cycles, 1),
+    )
 
 
 def main():
-    print("| Network | Gate's clock | Periods | During beam | Free time granted |\n|---|--:|--:|--:|--:|")
-    for name, network, error_ms, periods in (
-        ("The paper's", Network(), 0, 10**6),
-        ("With 30% lost", Network(lost=0.3), 0, 10**6),
-        ("10% lost, 20% repeated, 20% up to 5 s late", HOSTILE, -90, 10**5),
-        ("The same", HOSTILE, 0, 10**5),
-        ("The paper's", Network(), -1000, 10**5),
-    ):
-        found = measure(periods, network, error_ms * MS)
-        print(
-            f"| {name} | {error_ms} ms | {periods:,} | {found.during_beam_ns} ns | {found.share:.1%} |",
-            flush=True,
-        )
+    print("| Gate | Network | Gate's clock | Periods | During beam | Free time granted | 10 s granted |")
+    print("|---|---|--:|--:|--:|--:|--:|")
+    for whole_cycle in (False, True):
+        for name, network, error_ms, periods in (
+            ("The paper's", Network(), 0, 10**6),
+            ("With 30% lost", Network(lost=0.3), 0, 10**5),
+            ("Bad", HOSTILE, 0, 10**6 if whole_cycle else 10**5),
+            ("Bad", HOSTILE, -90, 10**5),
+            ("Bad", HOSTILE, -1000, 10**5),
+        ):
+            found = measure(periods, network, error_ms * MS, whole_cycle=whole_cycle)
+            print(
+                f"| {'`--whole-cycle`' if whole_cycle else 'Default'} | {name} | {error_ms} ms | {periods:,} "
+                f"| {found.during_beam_ns} ns | {found.share:.1%} | {found.long_share:.1%} |",
+                flush=True,
+            )
 
 
 if __name__ == "__main__":

@@ -41,8 +41,58 @@ def test_the_papers_network():
     ("network", "error_ms"),
     [(Network(lost=0.3), 0), (HOSTILE, 0), (HOSTILE, -99), (HOSTILE, 60), (Network(), -1200)],
 )
-def test_never_during_beam(network, error_ms):
-    assert measure(3000, network, error_ms * MS).during_beam_ns == 0
+@pytest.mark.parametrize("whole_cycle", [False, True])
+def test_never_during_beam(network, error_ms, whole_cycle):
+    assert measure(3000, network, error_ms * MS, whole_cycle=whole_cycle).during_beam_ns == 0
+
+
+@pytest.mark.parametrize("whole_cycle", [False, True])
+def test_a_stalled_message_does_not_look_fresh_to_a_clock_that_is_behind(whole_cycle):
+    found = measure(3000, Network(stalled=0.05), -1000 * MS, whole_cycle=whole_cycle)
+    assert (found.during_beam_ns, found.share) == (0, 0)
+
+
+def test_the_gate_opens_again_once_the_clocks_agree():
+    gate = Gate(KEY, FREE)
+    reasons = []
+    for n in range(13):
+        message = Period(START + n * PERIOD, "LHC").pack(START + n * PERIOD, KEY)
+        reasons.append(gate.receive(message, at(1200 * n + 30, -500 if n < 3 else 0)).reason)
+    assert reasons == ["clocks"] * 11 + ["free"] * 2
+
+
+def test_the_papers_example_of_a_whole_cycle():
+    assert Gate(KEY, FREE).receive(word(0), at(26)).valid_ns < 2 * 10**9
+    gate = Gate(KEY, FREE, whole_cycle=True)
+    granted = gate.receive(word(0), at(26))
+    assert granted.valid_ns > 10 * 10**9
+    assert granted.until_unix_ns == granted.free_until_unix_ns == START + 10_700 * MS
+    assert gate.decide(at(10_699)) is granted  # although every later message was lost
+    assert gate.decide(at(10_700)).line()["state"] == "take_data"
+    assert measure(3000, Network(), whole_cycle=True).long_share > 0.99
+
+
+@pytest.mark.parametrize("late_ms", [30, 1000])
+@pytest.mark.parametrize(("destination", "periods"), [("LNGS", 5), ("LNGS", 20), ("NORTH", 2)])
+def test_a_cycle_that_is_cut_short_ends_the_trust_in_whole_cycles(destination, periods, late_ms):
+    gate = opened(whole_cycle=True)
+    cut = Period(START + 2 * PERIOD, destination, periods).pack(START + 2 * PERIOD, KEY)
+    assert gate.receive(cut, at(2400 + late_ms)).valid_ns < PERIOD
+    assert gate.cycles_cut_short == 1
+    later = Period(START + 30 * PERIOD, "NORTH", 9).pack(START + 30 * PERIOD, KEY)
+    assert gate.receive(later, at(36_030)).until_unix_ns == START + 37_100 * MS
+
+
+def test_dates_that_jitter_do_not_cut_a_cycle_short():
+    gate = opened(whole_cycle=True)
+    for start, *rest in ((START + 2 * PERIOD - MS, "NORTH", 9, 2), (START + 9 * PERIOD - 2 * MS, "LHC", 18)):
+        assert gate.receive(Period(start, *rest).pack(start, KEY), Now(start, 0)).valid_ns > 8 * 10**9
+
+
+def test_a_whole_cycle_is_refused_where_cycles_are_interruptible(monkeypatch):
+    monkeypatch.setenv("DEEPSTAMP_BEAM_KEY", KEY.decode())
+    options = "--free", "LHC", "--listen", ":0", "--seconds", 0
+    assert "not both" in refused("beam", "gate", *options, "--whole-cycle", "--interruptible")
 
 
 def test_the_measurement_sees_a_gate_that_is_wrong():
@@ -89,8 +139,9 @@ def test_a_permission_ends_before_its_cycle():
         (b"", at(2430), "malformed"),
     ],
 )
-def test_any_doubt_withdraws_it_until_the_next_good_word(datagram, now, reason):
-    gate = opened()
+@pytest.mark.parametrize("whole_cycle", [False, True])
+def test_any_doubt_withdraws_it_until_the_next_good_word(datagram, now, reason, whole_cycle):
+    gate = opened(whole_cycle=whole_cycle)
     gate.receive(datagram, now)
     assert (gate.decide(now).reason, gate.decide(now).remaining_ns(now)) == (reason, 0)
     assert gate.receive(word(3), at(3630)).reason == "free"
@@ -152,6 +203,7 @@ def test_both_commands_on_loopback(tmp_path, monkeypatch):
     (tmp_path / "key").write_bytes(KEY + b"\r\n")
     (tmp_path / "cycles.csv").write_text("destination,periods\nLNGS,2\nNORTH,1000\n")
     options = ["--free", "NORTH", "--listen", ":0", "--max-delay", "10s", "--key-file", tmp_path / "key"]
+    options.append("--whole-cycle")
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
     with subprocess.Popen([*COMMAND, "beam", "gate", *options, "--seconds", "100"], **pipes) as gate:
         try:
@@ -165,6 +217,7 @@ def test_both_commands_on_loopback(tmp_path, monkeypatch):
     assert gate.returncode == 0
     assert [line["reason"] for line in lines] == ["silence", "beam", "beam", "free", "stopped"]
     assert [line["until_unix_ns"] is not None for line in lines] == [False, False, False, True, False]
+    assert lines[3]["until_unix_ns"] - lines[3]["unix_ns"] > 79 * 10**9  # of a cycle of 100 s
 
 
 def test_keys(tmp_path, monkeypatch):

@@ -32,7 +32,7 @@ def check_key(key: bytes, where: str = "the key") -> bytes:
 
 
 def load_key(path: Path | None = None) -> bytes:
-    """The text of this file, or else of the environment's variable, without white space around it."""
+    """The shared key: the text of the file `path`, or else of the variable DEEPSTAMP_BEAM_KEY, stripped."""
     if path:
         return check_key(read_text(path, 1 << 20).strip().encode(), f"{path}: the key")
     if KEY_VARIABLE not in os.environ:
@@ -40,9 +40,26 @@ def load_key(path: Path | None = None) -> bytes:
     return check_key(os.fsencode(os.environ[KEY_VARIABLE].strip()), KEY_VARIABLE)
 
 
+def sign(body: bytes, key: bytes) -> bytes:
+    """A datagram: the body, and then its HMAC-SHA-256."""
+    return body + hmac.digest(key, body, "sha256")
+
+
+def verify(datagram: bytes, magic: bytes, size: int, key: bytes) -> bytes:
+    """The datagram's body. Raises `RejectedError` unless it has this size, first bytes and signature."""
+    if len(datagram) != size + _DIGEST_BYTES or not datagram.startswith(magic):
+        raise RejectedError("malformed")
+    if not hmac.compare_digest(datagram, sign(datagram[:size], key)):
+        raise RejectedError("unauthenticated")
+    return datagram[:size]
+
+
 @dataclass(frozen=True)
 class Period:
-    """Number `index`, from 0, of a cycle of `periods` whose beam goes to `destination`."""
+    """One basic period of the accelerator, which starts at `start_unix_ns` and lasts `length_ns`.
+
+    It is number `index`, counted from 0, in a cycle of `periods` periods whose beam goes to `destination`.
+    """
 
     start_unix_ns: int
     destination: str
@@ -54,9 +71,11 @@ class Period:
         name = self.destination
         if not (name.isprintable() and 1 <= len(name.encode()) <= 16):
             raise InputError(f"the destination is {name[:40]!r}; it must be a name of 1 to 16 bytes")
-        if not 0 <= self.index < self.periods <= MAX_PERIODS:
+        if not 1 <= self.periods <= MAX_PERIODS:
+            raise InputError(f"the cycle has {self.periods} periods; it must have from 1 to {MAX_PERIODS}")
+        if not 0 <= self.index < self.periods:
             raise InputError(
-                f"a cycle has 1 to {MAX_PERIODS} periods, not {self.periods}, and an index within"
+                f"the index is {self.index}; in this cycle it must be from 0 to {self.periods - 1}"
             )
         if not 10**7 <= self.length_ns <= 60 * 10**9:
             raise InputError("the basic period must be from 10ms to 60s")
@@ -65,22 +84,19 @@ class Period:
 
     @property
     def cycle_end_unix_ns(self) -> int:
+        """When the last period of this cycle ends."""
         return self.start_unix_ns + (self.periods - self.index) * self.length_ns
 
     def pack(self, sent_unix_ns: int, key: bytes) -> bytes:
-        """The fields, and their HMAC-SHA-256."""
+        """The datagram that announces this period, dated `sent_unix_ns` and signed with `key`."""
         times = self.start_unix_ns, sent_unix_ns, self.length_ns
         body = _BODY.pack(_MAGIC, *times, self.periods, self.index, self.destination.encode())
-        return body + hmac.digest(key, body, "sha256")
+        return sign(body, key)
 
     @classmethod
     def unpack(cls, datagram: bytes, key: bytes) -> tuple[Self, int]:
         """The period, and when it was sent. No field is read before the signature is found good."""
-        if len(datagram) != _BODY.size + _DIGEST_BYTES or not datagram.startswith(_MAGIC):
-            raise RejectedError("malformed")
-        body = datagram[: _BODY.size]
-        if not hmac.compare_digest(datagram[_BODY.size :], hmac.digest(key, body, "sha256")):
-            raise RejectedError("unauthenticated")
+        body = verify(datagram, _MAGIC, _BODY.size, key)
         _, start, sent, length, periods, index, name = _BODY.unpack(body)
         try:
             return cls(start, name.rstrip(b"\0").decode(), periods, index, length), sent

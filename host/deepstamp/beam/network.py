@@ -14,17 +14,19 @@ from .gate import Decision, Gate, Now
 from .message import Period, check_key
 
 ADDRESS = "127.0.0.1:17750"
-_POLL_S = 0.02
+POLL_S = 0.02
+LARGEST_DATAGRAM = 1 << 16
 
 
-def _open(address: str, bind: bool) -> tuple[socket.socket, Any]:
+def open_socket(address: str, bind: bool) -> tuple[socket.socket, Any]:
+    """A UDP socket, and the place that `address` (HOST:PORT) names. With `bind`, it listens there."""
     try:
         parts = urlsplit("//" + address.removeprefix("udp://"))
         if parts.port is None or parts.path or not (bind or parts.port):
             raise ValueError
         found = socket.getaddrinfo(parts.hostname or "127.0.0.1", parts.port, type=socket.SOCK_DGRAM)
     except ValueError:
-        raise InputError(f"{address!r} is not an address and a port, such as {ADDRESS}") from None
+        raise InputError(f"{address!r} is not an address and a port; write it as in {ADDRESS}") from None
     except OSError as error:
         raise InputError(f"{address}: cannot find that host: {error.strerror}") from None
     family, kind, _, _, place = min(found, key=lambda entry: entry[0])  # IPv4 first, at both ends
@@ -39,11 +41,14 @@ def _open(address: str, bind: bool) -> tuple[socket.socket, Any]:
 
 
 class Sender:
-    """The accelerator's end. A control system calls `announce` for each period."""
+    """The accelerator's end: signs messages with `key`, and sends them to the gate at `address` (HOST:PORT).
+
+    A control system calls `announce` for each basic period. Use it in a `with` block.
+    """
 
     def __init__(self, key: bytes, address: str = ADDRESS) -> None:
         self._key = check_key(key)
-        self._socket, self._place = _open(address, bind=False)
+        self._socket, self._place = open_socket(address, bind=False)
 
     def announce(self, period: Period) -> None:
         """Waits for the period's start, and sends its message."""
@@ -66,16 +71,16 @@ class Listener:
 
     def __init__(self, gate: Gate, address: str = ADDRESS) -> None:
         self.gate = gate
-        self._socket, _ = _open(address, bind=True)
+        self._socket, _ = open_socket(address, bind=True)
         self._socket.setblocking(False)
         self.port: int = self._socket.getsockname()[1]
 
-    def poll(self, timeout_s: float = _POLL_S) -> Decision:
+    def poll(self, timeout_s: float = POLL_S) -> Decision:
         """Waits for one datagram, or for the end of the permission, and gives the decision then."""
         left_s = self.gate.decide().remaining_ns() / 1e9
         if select.select([self._socket], [], [], min(timeout_s, left_s or timeout_s))[0]:
             with suppress(BlockingIOError):
-                self.gate.receive(self._socket.recv(1 << 16))
+                self.gate.receive(self._socket.recv(LARGEST_DATAGRAM))
         return self.gate.decide()
 
     def decisions(self, seconds: float | None = None) -> Iterator[Decision]:
@@ -94,10 +99,15 @@ class Listener:
 
 
 class Watcher:
-    """Listens in a thread, for a DAQ that asks now and then. If the thread dies, permission runs out."""
+    """The detector's end: listens at `address` (HOST:PORT) in a thread, and gives each message to `gate`.
+
+    A DAQ asks `may_calibrate` whenever it likes; `decision` is the gate's latest `Decision`. If the thread
+    dies, the permission runs out by itself. Use it in a `with` block.
+    """
 
     def __init__(self, gate: Gate, address: str = ADDRESS) -> None:
-        self._listener, self._stop = Listener(gate, address), threading.Event()
+        self._listener = Listener(gate, address)
+        self._stop = threading.Event()
         self.port = self._listener.port
         self.decision = Decision(Now.read(), "silence")
         self._thread = threading.Thread(target=self._listen, daemon=True)
@@ -110,7 +120,7 @@ class Watcher:
         self.decision = Decision(Now.read(), "stopped")
 
     def may_calibrate(self, seconds: float = 0) -> bool:
-        """Whether a calibration that begins now and takes this long is allowed."""
+        """Whether a calibration that begins now and takes this many `seconds` is allowed."""
         return self.decision.remaining_ns() > max(seconds, 0) * 1e9
 
     def __enter__(self) -> Self:

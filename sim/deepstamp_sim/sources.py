@@ -70,3 +70,10 @@ def write_muons(out: Path, start: str, seed: int, seconds: float, *rates_hz: flo
     zero = parse_start(start)
     _prepare(out, "detector.csv")
     _write(out / "detector.csv", zero, particles.muons(np.random.default_rng(seed), seconds, *rates_hz))
+
+
+def write_telescope(out: Path, start: str, seed: int, **options: Any) -> None:
+    """`options` are the arguments of `particles.telescope`."""
+    zero = parse_start(start)
+    _prepare(out, "detector.csv")
+    _write(out / "detector.csv", zero, particles.telescope(np.random.default_rng(seed), **options))

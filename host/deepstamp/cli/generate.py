@@ -7,15 +7,19 @@ from typing import Annotated, Any
 import typer
 
 from ..backends import backend
+from ..formats.records import CHANNELS
 from ..units import parse_duration
 
-generate = typer.Typer(help="Make inputs for simulate: a beam, a supernova, muons or a time laboratory.")
+generate = typer.Typer(help="Make up inputs to try deepstamp on: a beam, a supernova, muons or a laboratory.")
 _START = "2026-03-01T12:00:00Z"
 
 Out = Annotated[Path, typer.Option(metavar="DIR", help="The folder to write.")]
-Start = Annotated[str, typer.Option(metavar="DATE", help="As for simulate.")]
-Seed = Annotated[int, typer.Option(min=0, metavar="N")]
-Seconds = Annotated[float, typer.Option(min=30, max=864_000, metavar="N", help="The length of the run.")]
+Start = Annotated[str, typer.Option(metavar="DATE", help="When the run begins. Give simulate the same.")]
+Seed = Annotated[int, typer.Option(min=0, metavar="N", help="The same seed gives the same files.")]
+Seconds = Annotated[
+    float,
+    typer.Option(min=30, max=864_000, metavar="N", help="The length of the run. Events begin after 10 s."),
+]
 
 
 def _rate(text: str) -> Any:
@@ -29,14 +33,26 @@ def _sources() -> Any:
 @generate.command()
 def beam(
     out: Out,
-    events: Annotated[int, typer.Option(min=0, max=10**6, metavar="N", help="Due to the beam.")] = 15_000,
-    extractions: Annotated[int, typer.Option(min=1, max=20_000, metavar="N", help="Two in 6 s.")] = 400,
-    delay: Annotated[str, typer.Option(metavar="DURATION", help="Of the events behind light.")] = "0ns",
-    baseline_km: Annotated[float, typer.Option(min=0.001, max=13_000, metavar="KM")] = 730.0,
+    events: Annotated[
+        int,
+        typer.Option(min=0, max=10**6, metavar="N", help="How many events the beam causes in the detector."),
+    ] = 15_000,
+    extractions: Annotated[
+        int,
+        typer.Option(
+            min=1, max=20_000, metavar="N", help="How many spills the accelerator sends; two every 6 s."
+        ),
+    ] = 400,
+    delay: Annotated[
+        str, typer.Option(metavar="DURATION", help="How much later than light the particles arrive.")
+    ] = "0ns",
+    baseline_km: Annotated[
+        float, typer.Option(min=0.001, max=13_000, metavar="KM", help="From the accelerator to the detector.")
+    ] = 730.0,
     bunches: Annotated[
         bool, typer.Option("--bunches", help="Four bunches of 3 ns, instead of a spill of 10.5 us.")
     ] = False,
-    background_hz: Annotated[float, _rate("At the detector.")] = 1.0,
+    background_hz: Annotated[float, _rate("Unrelated events a second in the detector.")] = 1.0,
     start: Start = _START,
     seed: Seed = 0,
 ) -> None:
@@ -58,8 +74,10 @@ def beam(
 def burst(
     out: Out,
     seconds: Seconds = 600,
-    events: Annotated[int, typer.Option(min=0, max=10**6, metavar="N", help="In the burst.")] = 300,
-    background_hz: Annotated[float, _rate("At the detector.")] = 0.5,
+    events: Annotated[
+        int, typer.Option(min=0, max=10**6, metavar="N", help="How many events the burst has.")
+    ] = 300,
+    background_hz: Annotated[float, _rate("Unrelated events a second in the detector.")] = 0.5,
     start: Start = _START,
     seed: Seed = 0,
 ) -> None:
@@ -73,14 +91,42 @@ def burst(
 def muons(
     out: Out,
     seconds: Seconds = 60,
-    surface_hz: Annotated[float, _rate("On channel 0, besides the muons.")] = 1000,
-    underground_hz: Annotated[float, _rate("On channel 1, besides the muons.")] = 200,
-    muon_hz: Annotated[float, _rate("Through both.")] = 2,
+    surface_hz: Annotated[float, _rate("Noise pulses a second at the surface, on channel 0.")] = 1000,
+    underground_hz: Annotated[float, _rate("Noise pulses a second underground, on channel 1.")] = 200,
+    muon_hz: Annotated[float, _rate("Muons a second that cross both counters.")] = 2,
     start: Start = _START,
     seed: Seed = 0,
 ) -> None:
     """Write detector.csv: two counters, and muons that cross the 1400 m from one to the other."""
     _sources().write_muons(out, start, seed, seconds, surface_hz, underground_hz, muon_hz)
+
+
+@generate.command()
+def telescope(
+    out: Out,
+    seconds: Seconds = 60,
+    paddles: Annotated[
+        int, typer.Option(min=2, max=CHANNELS, metavar="N", help="How many paddles; channel 0 is on top.")
+    ] = 3,
+    muon_hz: Annotated[float, _rate("Muons a second that cross all the paddles.")] = 2,
+    singles_hz: Annotated[float, _rate("Noise pulses a second in each paddle.")] = 100,
+    efficiency: Annotated[
+        float, typer.Option(min=0, max=1, metavar="SHARE", help="The share of muons that a paddle sees.")
+    ] = 0.95,
+    start: Start = _START,
+    seed: Seed = 0,
+) -> None:
+    """Write detector.csv: cosmic muons through a stack of paddles 30 cm apart, and each paddle's noise."""
+    _sources().write_telescope(
+        out,
+        start,
+        seed,
+        seconds=seconds,
+        paddles=paddles,
+        muon_hz=muon_hz,
+        singles_hz=singles_hz,
+        efficiency=efficiency,
+    )
 
 
 @generate.command()

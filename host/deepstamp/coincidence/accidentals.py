@@ -21,12 +21,16 @@ class Chance(NamedTuple):
 
 
 def chance(a: Side, b: Side, window_ps: int, offset_ps: int) -> Chance:
-    """The side bands see the same outages and changes of rate as the window, if those outlast them."""
+    """Counts the pairs in two side bands: ranges of lag on either side of the window.
+
+    They see the same outages and changes of rate as the window does, if those last longer than the bands.
+    """
     if not len(a) or not len(b):
         return Chance(0.0, 0.0, 0.0, None)
     zero = int(a.gps_ns[0])
     a_end, b_start, b_end = ((int(ns) - zero) * 1e3 for ns in (a.gps_ns[-1], b.gps_ns[0], b.gps_ns[-1]))
-    b_start, b_end = b_start + offset_ps, b_end + offset_ps
+    b_start += offset_ps
+    b_end += offset_ps
 
     def overlap(least: float, most: float) -> float:
         """The mean time that both lists cover, when B is moved by these lags."""

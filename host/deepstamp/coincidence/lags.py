@@ -28,6 +28,7 @@ class Block(NamedTuple):
 
 
 def blocks(a: Side, b: Side, least_ps: int, most_ps: int) -> Iterator[Block]:
+    """A's events in blocks, each with the events of B that are within these lags of it."""
     start = 0
     while start < len(a):
         zero = int(a.gps_ns[start])
@@ -44,13 +45,14 @@ def _expand(begin: Integers, counts: Integers) -> tuple[Integers, Integers]:
 
 
 def count(a: Side, b: Side, least_ps: int, most_ps: int) -> int:
-    """Both limits are included."""
+    """The number of pairs with a lag from `least_ps` to `most_ps`, both included."""
     return sum(int(block.ranges(least_ps, most_ps)[1].sum()) for block in blocks(a, b, least_ps, most_ps))
 
 
 def histogram(a: Side, b: Side, edges_ps: Integers) -> Integers:
-    """A bin includes its lower edge, and not its upper one."""
-    least, most = int(edges_ps[0]), int(edges_ps[-1]) - 1
+    """The number of pairs in each bin of lags. A bin includes its lower edge, and not its upper one."""
+    least = int(edges_ps[0])
+    most = int(edges_ps[-1]) - 1
     total = np.zeros(len(edges_ps) - 1, np.int64)
     for block in blocks(a, b, least, most):
         begin, counts = block.ranges(least, most)
@@ -65,9 +67,26 @@ def histogram(a: Side, b: Side, edges_ps: Integers) -> Integers:
 
 def indices(a: Side, b: Side, least_ps: int, most_ps: int) -> tuple[Integers, Integers]:
     """Each pair's places in A and in B."""
-    in_a, in_b = [np.empty(0, np.int64)], [np.empty(0, np.int64)]
+    in_a = [np.empty(0, np.int64)]
+    in_b = [np.empty(0, np.int64)]
     for block in blocks(a, b, least_ps, most_ps):
         rows, partners = _expand(*block.ranges(least_ps, most_ps))
         in_a.append(rows + block.first_a)
         in_b.append(partners + block.first_b)
     return np.concatenate(in_a), np.concatenate(in_b)
+
+
+def first_partners(a: Side, b: Side, least_ps: int, most_ps: int) -> tuple[Integers, Integers]:
+    """As `indices`, but with only the earliest partner of each of A's events."""
+    in_a = [np.empty(0, np.int64)]
+    in_b = [np.empty(0, np.int64)]
+    for block in blocks(a, b, least_ps, most_ps):
+        begin, counts = block.ranges(least_ps, most_ps)
+        in_a.append(np.flatnonzero(counts) + block.first_a)
+        in_b.append(begin[counts > 0] + block.first_b)
+    return np.concatenate(in_a), np.concatenate(in_b)
+
+
+def differences_ps(a: Side, in_a: Integers, b: Side, in_b: Integers) -> Integers:
+    """The time of each of these rows of A, less that of the row of B in the same place."""
+    return (a.gps_ns[in_a] - b.gps_ns[in_b]) * 1000 + (a.ps[in_a] - b.ps[in_b])

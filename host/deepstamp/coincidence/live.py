@@ -1,4 +1,4 @@
-"""Lists that are still arriving through pipes. A pair is known as soon as both of its events have come."""
+"""Coincidences in tables that are still arriving through pipes."""
 
 import queue
 import threading
@@ -17,12 +17,14 @@ from ..tables import follow_events, iter_events
 from ..tables.text import MAX_ROWS
 from ..tables.usable import Screen
 from ..time.scales import NS
-from . import lags
+from . import folds, lags
+from .groups import group_table
 from .pairs import check_listed, pair_table
 from .side import Side
 
 _PART_ROWS = 1 << 20  # small parts are joined up to about this size
 _GATHER_S = 0.3  # so that a short table from a pipe is paired at once, and listed in a file's order
+_MAX_CABLE_NS = 100_000  # by which one channel's rows may lag another's in a stream
 _DISORDER_NS = 60 * NS  # allowed in a stream that is too long to keep
 
 
@@ -101,10 +103,51 @@ def new_pairs(a: GrowingSide, b: GrowingSide, window_ps: int, offset_ps: int) ->
     return {name: np.concatenate([table[name] for table in tables]) for name in tables[0]}
 
 
-def read_both(a: GrowingSide, b: GrowingSide) -> Iterator[None]:
-    """Reads files whole, and pipes as they come. It yields whenever it has added to either list."""
+class LiveGroups:
+    """Finds the coincidences of one fold in a table whose rows arrive in order of time.
+
+    `late` counts the events that came after their time had been searched, and so are in no row.
+    """
+
+    def __init__(self, side: GrowingSide, window_ps: int, fold: int, channels: Collection[int]) -> None:
+        self.late = 0
+        self._side = side
+        self._window_ps = window_ps
+        self._fold = fold
+        self._channels = channels
+        self._waiting = side.unpaired()  # the events that may yet begin a coincidence, and all after them
+        self._listed = 0  # how many of the first coincidences among them have been given already
+        self._searched_ns = 0
+
+    def new_rows(self, is_last: bool = False) -> dict[str, NDArray[Any]]:
+        """The coincidences that no later event can change, as in `Groups.table`. Each is given once."""
+        new = self._side.unpaired()
+        self._side.keep(new)
+        self._side.forget_passed(self._side, 0)
+        late = int(np.searchsorted(new.gps_ns, self._searched_ns))
+        self.late += late
+        events = Side.joined([self._waiting, new.take(slice(late, None))], new.screen)
+        found = folds.search(events, self._window_ps, self._fold)
+        if is_last or not len(events):
+            return group_table(events, found.take(slice(self._listed, None)), self._channels)
+
+        passed_ns = int(events.gps_ns[-1]) - _MAX_CABLE_NS
+        self._searched_ns = max(self._searched_ns, passed_ns)
+        first_open = int(np.searchsorted(events.gps_ns, passed_ns - self._window_ps // 1000 - 1))
+        closed = int(np.searchsorted(found.first, first_open))
+        # A coincidence in which every channel has fired need not wait for its window to close.
+        complete = np.flatnonzero(found.folds(events) == len(self._channels))
+        certain = max(closed, self._listed, int(complete.max(initial=-1)) + 1)
+        rows = group_table(events, found.take(slice(self._listed, certain)), self._channels)
+        self._listed = certain - closed
+        self._waiting = events.take(slice(int(found.end[:closed].max(initial=first_open)), None))
+        return rows
+
+
+def read_all(*tables: GrowingSide) -> Iterator[None]:
+    """Reads files whole, and pipes as they come. It yields whenever it has added to any of the tables."""
     readers: dict[tuple[Path, str | None], list[GrowingSide]] = {}
-    for side in (a, b):
+    for side in tables:
         if is_pipe(side.path):
             readers.setdefault((side.path, side.slave), []).append(side)
         else:

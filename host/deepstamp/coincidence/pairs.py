@@ -11,10 +11,10 @@ from ..tables import flag_words
 from ..time.scales import leap_table
 from . import lags
 from .accidentals import Chance, chance
+from .grid import bin_edges, check_bins, find_grid
 from .side import Side
 
 MAX_LISTED = 20_000_000
-MAX_BINS = 10_000
 _DAY_PS = 86400 * 10**12
 
 
@@ -52,9 +52,9 @@ class Coincidences:
         if empty := [name for name, side in (("A", self.a), ("B", self.b)) if not len(side)]:
             warnings.append(f"there is no usable event in {' or '.join(empty)}")
         elif not overlap_s:
-            warnings.append("A and B share no stretch of time, so there is no estimate of accidentals")
+            warnings.append("A and B do not overlap in time, so there is no estimate of accidentals")
         elif not bands_ps:
-            warnings.append("the run is too short for side bands; the accidentals assume steady rates")
+            warnings.append("the run is too short to measure the accidentals, so they assume steady rates")
         return {
             "pairs": self.pairs,
             "accidentals": self.accidentals,
@@ -75,7 +75,7 @@ class Coincidences:
 def check_listed(pairs: int) -> None:
     if pairs > MAX_LISTED:
         raise InputError(
-            f"{pairs} pairs are over the {MAX_LISTED} that can be listed; "
+            f"there are {pairs} pairs, and at most {MAX_LISTED} can be listed; "
             "narrow --window, or give --json without -o to count them"
         )
 
@@ -87,25 +87,36 @@ def pair_table(a: Side, b: Side, window_ps: int, offset_ps: int) -> dict[str, ND
     for name, side, rows in (("a", a, i), ("b", b, j)):
         table[f"{name}_channel"] = side.channel[rows]
         table[f"{name}_unix_ns"] = leap_table().to_unix(side.gps_ns[rows])[0]
-    table["difference_ns"] = ((a.gps_ns[i] - b.gps_ns[j]) * 1000 + (a.ps[i] - b.ps[j])) / 1000
+    table["difference_ns"] = lags.differences_ps(a, i, b, j) / 1000
     return table | {"flags": flag_words(a.flags[i] | b.flags[j])}
 
 
-def check_window(window_ps: int, offset_ps: int, bins: int) -> None:
-    if not 0 <= window_ps <= _DAY_PS or abs(offset_ps) > _DAY_PS:
-        raise InputError("--window must be from 0 to a day, and --offset within a day of 0")
-    if not 1 <= bins <= MAX_BINS:
-        raise InputError(f"--bins is {bins}; it must be 1 to {MAX_BINS}")
+def check_window(window_ps: int, offset_ps: int = 0) -> None:
+    if not 0 <= window_ps <= _DAY_PS:
+        raise InputError("--window must be from 0 to a day")
+    if abs(offset_ps) > _DAY_PS:
+        raise InputError("--offset must be within a day of 0")
 
 
-def find_coincidences(a: Side, b: Side, window_ps: int, offset_ps: int = 0, bins: int = 50) -> Coincidences:
-    """Every pair with |A - B - offset| <= window, to the picosecond. An event may be in several."""
-    check_window(window_ps, offset_ps, bins)
-    least, span = offset_ps - window_ps, 2 * window_ps
-    edges = np.array([*sorted({least + span * n // bins for n in range(bins)}), least + span + 1])
-    widths = np.diff(edges)
-    if not (a.ps.any() or b.ps.any()):  # the lags are whole nanoseconds, and both ends count in full
-        widths = np.diff(-(-edges // 1000)) * 1000
-    luck = chance(a, b, window_ps, offset_ps)
-    counts = lags.histogram(a, b, edges)
-    return Coincidences(a, b, window_ps, offset_ps, edges, counts, luck.density * widths, luck)
+def find_coincidences(
+    a: Side, b: Side, window_ps: int, offset_ps: int = 0, bins: int | None = None
+) -> Coincidences:
+    """Finds every pair with |A - B - offset| <= window, to the picosecond. An event may be in several.
+
+    The histogram has `bins` equal bins, or by default about 50 that are each a whole number of ticks wide.
+    """
+    check_window(window_ps, offset_ps)
+    check_bins(bins)
+    grid = find_grid(a, b, offset_ps)
+    edges_ps = bin_edges(offset_ps - window_ps, offset_ps + window_ps, grid, bins)
+    by_chance = chance(a, b, window_ps, offset_ps)
+    return Coincidences(
+        a=a,
+        b=b,
+        window_ps=window_ps,
+        offset_ps=offset_ps,
+        edges_ps=edges_ps,
+        counts=lags.histogram(a, b, edges_ps),
+        expected=by_chance.density * grid.covered_ps(edges_ps),
+        chance=by_chance,
+    )

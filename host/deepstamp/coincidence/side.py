@@ -1,13 +1,15 @@
-"""One of the two lists: only what the search needs of each event, in time order."""
+"""The usable events of one table: only what the search needs of each, in order of time."""
 
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ..events import EVENT, Events, Flag
+from ..stats.arrays import Integers
 from ..tables.usable import HARMLESS, Screen, on_channels
 
 _KEPT = ("gps_ns", "ps", "channel", "flags")
@@ -30,7 +32,7 @@ class Side:
         channels: Collection[int] | None = None,
         accepted: Flag = HARMLESS,
     ) -> Self:
-        """From an array of events or from chunks of them, in any order."""
+        """Takes the usable events from an array, or from chunks of them, in any order."""
         return cls.screened(
             [events] if isinstance(events, np.ndarray) else events, channels, Screen(accepted)
         )
@@ -48,7 +50,7 @@ class Side:
 
     @classmethod
     def joined(cls, sides: Sequence[Self], screen: Screen) -> Self:
-        """The events of them all."""
+        """The events of all these sides, in order of time."""
         parts = {name: [np.empty(0, EVENT[name]), *(getattr(side, name) for side in sides)] for name in _KEPT}
         return cls._in_order(parts, screen)
 
@@ -68,9 +70,17 @@ class Side:
 
     def between(self, first_ns: int, last_ns: int) -> Self:
         """The events with a `gps_ns` from the first to the last."""
-        rows = slice(*np.searchsorted(self.gps_ns, [first_ns, last_ns + 1]))
+        return self.take(slice(*np.searchsorted(self.gps_ns, [first_ns, last_ns + 1])))
+
+    def take(self, rows: slice | Integers) -> Self:
+        """The events in these rows, which must be in rising order."""
         return replace(self, **{name: getattr(self, name)[rows] for name in _KEPT})
 
+    @cached_property
+    def channels(self) -> list[int]:
+        """The channels that have events, in rising order."""
+        return np.flatnonzero(np.bincount(self.channel.view(np.uint8))).tolist()
+
     def ps_since(self, zero_ns: int, rows: slice) -> NDArray[np.int64]:
-        """Exact for up to 106 days from `zero_ns`."""
+        """The times of these rows, in picoseconds after `zero_ns`. They must be within 106 days of it."""
         return (self.gps_ns[rows] - zero_ns) * 1000 + self.ps[rows]

@@ -1,4 +1,4 @@
-"""A supernova's burst, and muons through two counters, each over a steady background."""
+"""A supernova's burst, and muons through counters, each over a steady background."""
 
 import numpy as np
 
@@ -6,6 +6,8 @@ from .pulses import LOCKED_S, Pulses, steady
 
 ACCRETION_S, COOLING_S = 0.5, 3.0
 DEPTH_NS, MUON_SPREAD_NS = 1400 / 0.299792458, 30.0
+PADDLE_GAP_NS = 0.3 / 0.299792458  # a telescope's paddles are 30 cm apart
+PADDLE_JITTER_NS = 1.5  # rms, of each paddle's pulse
 
 
 def burst(rng: np.random.Generator, seconds: float, events: int, background_hz: float) -> Pulses:
@@ -24,5 +26,30 @@ def muons(
     below = above + np.rint(rng.normal(DEPTH_NS, MUON_SPREAD_NS, len(above)) * 1000).astype(np.int64)
     surface = Pulses.mixed(above, steady(rng, surface_hz, seconds), [0])
     underground = Pulses.mixed(below, steady(rng, underground_hz, seconds), [1])
-    order = np.argsort(np.concatenate([surface.ps, underground.ps]), kind="stable")
-    return Pulses(*(np.concatenate(pair)[order] for pair in zip(surface, underground, strict=True)))
+    return _merged([surface, underground])
+
+
+def telescope(
+    rng: np.random.Generator,
+    seconds: float,
+    paddles: int,
+    muon_hz: float,
+    singles_hz: float,
+    efficiency: float,
+) -> Pulses:
+    """Stacked paddles, with channel 0 on top. Each sees a share `efficiency` of the muons, and own noise."""
+    muons_ps = steady(rng, muon_hz, seconds)
+    seen = []
+    for channel in range(paddles):
+        delays_ns = rng.normal(channel * PADDLE_GAP_NS, PADDLE_JITTER_NS, len(muons_ps))
+        hits_ps = (muons_ps + np.rint(delays_ns * 1000).astype(np.int64))[
+            rng.random(len(muons_ps)) < efficiency
+        ]
+        seen.append(Pulses.mixed(hits_ps, steady(rng, singles_hz, seconds), [channel]))
+    return _merged(seen)
+
+
+def _merged(counters: list[Pulses]) -> Pulses:
+    """The pulses of several counters, in order of time."""
+    order = np.argsort(np.concatenate([counter.ps for counter in counters]), kind="stable")
+    return Pulses(*(np.concatenate(column)[order] for column in zip(*counters, strict=True)))

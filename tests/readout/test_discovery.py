@@ -31,9 +31,9 @@ def test_boards_are_listed_by_their_steadiest_names(tmp_path, monkeypatch):
 
     listed = json.loads(cli("ports", "--json", "--site", tmp_path / "site.toml").stdout)["ports"]
     assert [(port["port"].removeprefix(f"{tmp_path}/"), port["likely"], port["name"]) for port in listed] == [
-        ("by-id/K1", "ULX3S", "hall"),
-        ("by-path/1-2", "ULX3S", None),
-        ("by-path/1-3", "ULX3S", None),
+        ("by-id/K1", "ULX3S or Icepi Zero", "hall"),
+        ("by-path/1-2", "ULX3S or Icepi Zero", None),
+        ("by-path/1-3", "ULX3S or Icepi Zero", None),
         ("by-path/1-4:1.2", "ECPIX-5 r03", None),
     ]
     assert len(cli("ports", "--all").stdout.splitlines()) == len(attached)

@@ -1,25 +1,27 @@
 """The command line.
 
 Each module here without a leading underscore defines the command of its name: a function, or a
-`typer.Typer` for a group of subcommands.
+`typer.Typer` for a group of subcommands. `_help.TASKS` gives it its place in `--help`.
 """
 
 import atexit
 import copy
 import functools
 import gc
+import inspect
 import io
 import os
 import pkgutil
 import sys
 from collections.abc import Callable, Sequence
 from importlib import import_module
-from typing import Annotated, Any
+from typing import Annotated, Any, get_args
 
 import typer
 
 from ..errors import InputError
 from ..version import __version__
+from ._help import CommandsByTask, Subcommands
 
 COMMANDS = [module.name for module in pkgutil.iter_modules(__path__) if not module.name.startswith("_")]
 
@@ -35,10 +37,32 @@ def _root(
         bool, typer.Option("--version", callback=_version, is_eager=True, help="Print the version.")
     ] = False,
 ) -> None:
-    """UTC timestamps to nanoseconds for underground experiments."""
+    """UTC timestamps to nanoseconds for underground experiments.
+
+    For a command's options, run: deepstamp COMMAND --help
+
+    Write delays and durations with a unit, as in 45977ns or 10min.
+    """
+
+
+def _whole_number(text: str | int) -> int:
+    try:
+        return int(str(text).removesuffix(".0"))
+    except ValueError:
+        raise typer.BadParameter(f"{text!r} is not one whole number") from None
+
+
+def _parse_integers_strictly(command: Callable[..., None]) -> None:
+    """Typer's own parser drops leading zeros, and so takes `0-3` for -3."""
+    for parameter in inspect.signature(command).parameters.values():
+        match get_args(parameter.annotation):
+            case (kind, typer.models.ParameterInfo() as option) if kind in (int, int | None):
+                option.parser = _whole_number
 
 
 def _reporting(command: Callable[..., None]) -> Callable[..., None]:
+    _parse_integers_strictly(command)
+
     @functools.wraps(command)
     def run(**options: Any) -> None:
         try:
@@ -61,7 +85,7 @@ def _add(app: typer.Typer, name: str) -> None:
     if not isinstance(command, typer.Typer):
         app.command()(_reporting(command))
         return
-    group = typer.Typer(help=command.info.help, rich_markup_mode=None)
+    group = typer.Typer(cls=Subcommands, help=command.info.help, rich_markup_mode=None)
     for subcommand in command.registered_commands:
         assert subcommand.callback
         wrapped = copy.copy(subcommand)
@@ -73,6 +97,7 @@ def _add(app: typer.Typer, name: str) -> None:
 def command_line(arguments: Sequence[str]) -> typer.Typer:
     """An application for these arguments. Only the command that they name gets its options: that is slow."""
     app = typer.Typer(
+        cls=CommandsByTask,
         no_args_is_help=True,
         add_completion=False,
         rich_markup_mode=None,

@@ -11,7 +11,8 @@ import typer
 
 Json = Annotated[bool, typer.Option("--json", help="Print the result as one JSON object.")]
 Plot = Annotated[
-    Path | None, typer.Option("--plot", metavar="FILE", help="Draw the result: .png, .pdf or .svg.")
+    Path | None,
+    typer.Option("--plot", metavar="FILE", help="Draw the result in this file: .png, .pdf or .svg."),
 ]
 
 

@@ -7,17 +7,39 @@ import typer
 from ..units import parse_duration
 
 Constellation = Annotated[
-    str | None, typer.Option(metavar="G|E|C|R", help="Of CGGTTS tracks. By default GPS, if it is there.")
+    str | None,
+    typer.Option(
+        metavar="G|E|C|R",
+        help="Which satellites' CGGTTS tracks to use: GPS, Galileo, BeiDou or GLONASS. [default: GPS, if "
+        "the files have it]",
+    ),
 ]
 Code = Annotated[
-    str | None, typer.Option("--code", metavar="CODE", help="The signal, such as L3P. By default the best.")
+    str | None,
+    typer.Option(
+        "--code",
+        metavar="CODE",
+        help="Which signal's CGGTTS tracks to use, such as L3P. [default: the best that the files have]",
+    ),
 ]
 MinElevation = Annotated[
-    float | None, typer.Option(metavar="DEGREES", help="Use only tracks strictly above this.")
+    float | None,
+    typer.Option(metavar="DEGREES", help="Use only tracks of satellites that are higher than this."),
 ]
-MinTrack = Annotated[str | None, typer.Option(metavar="DURATION", help="The shortest track, as in 750s.")]
-MaxDsg = Annotated[str | None, typer.Option(metavar="DELAY", help="The most scatter in a track, as in 20ns.")]
-Station = Annotated[str | None, typer.Option(metavar="NAME", help="The clock in a RINEX clock file.")]
+MinTrack = Annotated[
+    str | None,
+    typer.Option(metavar="DURATION", help="Leave out tracks that are shorter than this, as in 750s."),
+]
+MaxDsg = Annotated[
+    str | None,
+    typer.Option(
+        metavar="DELAY",
+        help="Leave out tracks whose own scatter (the column DSG) is larger than this, as in 20ns.",
+    ),
+]
+Station = Annotated[
+    str | None, typer.Option(metavar="NAME", help="Which station's clock to take from a RINEX clock file.")
+]
 
 
 def seconds(text: str | None, option: str) -> float | None:

@@ -8,28 +8,58 @@ from typing import Annotated, Any
 
 import typer
 
+from ._time_scale import in_plain_words
+
 SiteFile = Annotated[
-    Path | None, typer.Option("--site", metavar="FILE", help="The site.toml with the delays.")
+    Path | None,
+    typer.Option(
+        "--site", metavar="FILE", help="The site.toml that gives the delays of the cables and fibres."
+    ),
 ]
 Slave = Annotated[
-    str | None, typer.Option(metavar="NAME", help="The Slave, if its file or port does not tell.")
+    str | None,
+    typer.Option(
+        metavar="NAME",
+        help="The Slave's name in site.toml. Give it if the file's name or the port does not show which "
+        "Slave it is.",
+    ),
 ]
 FiberDelay = Annotated[
-    str | None, typer.Option(metavar="DELAY", help="As in 45977ns. Overrides the site's fibre delay.")
+    str | None,
+    typer.Option(
+        metavar="DELAY",
+        help="The delay from the Master to this Slave, as in 45977ns. It replaces fiber_delay in site.toml.",
+    ),
 ]
 Method = Annotated[
-    str, typer.Option(metavar="fit|paper", help="The clock's rate from many pulses, or from one count.")
+    str,
+    typer.Option(
+        metavar="fit|paper",
+        help="How to find the rate of the Slave's clock: `fit` uses many pulses, and `paper` one count "
+        "between two pulses, as the original paper does.",
+    ),
 ]
 Bias = Annotated[
-    str, typer.Option(metavar="receiver|none", help="Subtract Clock Bias, or stay on the receiver's clock.")
+    str,
+    typer.Option(
+        metavar="receiver|none",
+        help="`receiver` removes Clock Bias, the error that the receiver reports for each of its pulses. "
+        "`none` leaves it in, which `correct` needs.",
+    ),
 ]
 Strict = Annotated[
-    bool, typer.Option("--strict", help="Exit with 1 if anything is flagged, lost or damaged.")
+    bool, typer.Option("--strict", help="Exit with status 1 if anything is flagged, lost or damaged.")
 ]
 RawColumns = Annotated[
-    bool, typer.Option("--raw-columns", help="Add the board's own fields: coarse, bias_ns, ticks.")
+    bool,
+    typer.Option(
+        "--raw-columns", help="Also write the fields as the board sent them: coarse, bias_ns and ticks."
+    ),
 ]
-Summary = Annotated[Path | None, typer.Option(metavar="FILE", help="Write the summary as JSON.")]
+Summary = Annotated[
+    Path | None,
+    typer.Option(metavar="FILE", help="Write the totals, warnings and delays to this file, as JSON."),
+]
 Output = Annotated[
     Path,
     typer.Option(
@@ -37,27 +67,36 @@ Output = Annotated[
     ),
 ]
 Intervals = Annotated[
-    Path | None, typer.Option(metavar="FILE", help="Write when the Slave was live, as CSV.")
+    Path | None,
+    typer.Option(
+        metavar="FILE", help="Write the intervals in which the Slave was live to this file, as CSV."
+    ),
 ]
 Wrapped = Annotated[
-    bool, typer.Option("--wrapped", help="The board has 32 bits of Coarse Time, and they have wrapped.")
+    bool,
+    typer.Option(
+        "--wrapped",
+        help="Give this for a stream that begins after 2027-08-16, from a board whose date (Coarse Time) "
+        "has 32 bits and so wrapped to 0 on that day.",
+    ),
 ]
 LabelsRight = Annotated[
     str | None,
     typer.Option(
         "--labels-right",
         metavar="before|after|both",
-        help="If the labels step: which side is right. `before` corrects the later times; `after` flags the "
-        "earlier ones.",
+        help="If the time in the receiver's messages jumps, say which side of the jump is right. `before` "
+        "corrects the later times, `after` flags the earlier ones, and `both` accepts both sides.",
     ),
 ]
 Channels = Annotated[
-    str | None, typer.Option("--channels", "--channel", metavar="LIST", help="Only these, as in 0,2,5-7.")
+    str | None,
+    typer.Option("--channels", "--channel", metavar="LIST", help="Use only these channels, as in 0,2,5-7."),
 ]
 Start = Annotated[
-    str | None, typer.Option("--from", metavar="TIME", help="Only from then on, as in 2027-03-01T12:00:00Z.")
+    str | None, typer.Option("--from", metavar="TIME", help="Begin at this time, as in 2027-03-01T12:00:00Z.")
 ]
-Stop = Annotated[str | None, typer.Option("--to", metavar="TIME", help="Only before then.")]
+Stop = Annotated[str | None, typer.Option("--to", metavar="TIME", help="End just before this time.")]
 
 _PROBLEMS = (
     "lost",
@@ -124,7 +163,7 @@ def _report(summary: dict[str, Any]) -> None:
     )
     slave = f"{summary['slave']}, " if summary["slave"] else ""
     print(f"{slave}format {summary['format'] or 'unknown'}; delays: {delays or 'none'}", file=sys.stderr)
-    print(f"time scale: {summary['time_scale']}", file=sys.stderr)
+    print(f"time scale: {in_plain_words(summary['time_scale'])}", file=sys.stderr)
     if (accuracy := summary["receiver_accuracy_ns"]) is not None:
         print(f"the receiver's own accuracy, {accuracy:g} ns, is not in sigma_ns", file=sys.stderr)
     if uncertainty.total_ns(terms := uncertainty.of_table({"summary": summary})):

@@ -6,10 +6,16 @@ import typer
 
 Accept = Annotated[
     str | None,
-    typer.Option(metavar="FLAGS", help="Also use events with these flags, as in holdover,settling."),
+    typer.Option(
+        metavar="FLAGS",
+        help="Also use events that have these flags, as in holdover,settling. Most flagged events are "
+        "otherwise left out.",
+    ),
 ]
-Channels = Annotated[str | None, typer.Option(metavar="LIST", help="Only these channels, as in 0,2,5-7.")]
-Slave = Annotated[str | None, typer.Option(metavar="NAME", help="The Slave, if the table has several.")]
+Channels = Annotated[str | None, typer.Option(metavar="LIST", help="Use only these channels, as in 0,2,5-7.")]
+Slave = Annotated[
+    str | None, typer.Option(metavar="NAME", help="Which Slave's events to use, if the table has several.")
+]
 
 
 def channels(text: str | None, where: str) -> frozenset[int] | None:

@@ -9,6 +9,7 @@ from ..errors import InputError
 from ..files import STDIO, refuse_overwrite
 from ..plots import check_plot
 from ._analysis import Json, Plot, print_json, warn
+from ._time_scale import in_plain_words
 
 if TYPE_CHECKING:
     from ..metrology.budget import Budget
@@ -25,7 +26,7 @@ def _of_site(
     from ..time.text import parse_option
 
     if path.suffix.lower() in (".csv", ".parquet", ".h5", ".npy"):
-        raise InputError(f"{path} is a table, and no site.toml; for its budget, write --events {path}")
+        raise InputError(f"{path} is a table, not a site.toml; for its budget, write --events {path}")
     site = Site.load(path)
     unix_ns = None if at is None else parse_option(at, "--at")
     entries = (entry for own in site.slaves.values() for term in terms_of(site, own) for entry in term.delay)
@@ -62,35 +63,61 @@ def _of_tables(
 
 
 def budget(
-    file: Annotated[Path | None, typer.Argument(metavar="[SITE]", help="Default: site.toml.")] = None,
-    site_file: Annotated[Path | None, typer.Option("--site", metavar="FILE", help="The same.")] = None,
-    events: Annotated[
-        Path | None, typer.Option(metavar="TABLE", help="Instead: the budget of this table's times.")
+    file: Annotated[
+        Path | None, typer.Argument(metavar="[SITE]", help="The site file. [default: site.toml]")
     ] = None,
-    slave: Annotated[str | None, typer.Option(metavar="NAME", help="Default: each of the site's.")] = None,
-    channel: Annotated[int | None, typer.Option(metavar="N", help="Total this channel's chain.")] = None,
+    site_file: Annotated[
+        Path | None, typer.Option("--site", metavar="FILE", help="Another way to name the site file.")
+    ] = None,
+    events: Annotated[
+        Path | None,
+        typer.Option(
+            metavar="TABLE",
+            help="Give the budget of the times in this table, from `decode` or `correct`, and not of a site "
+            "file.",
+        ),
+    ] = None,
+    slave: Annotated[
+        str | None,
+        typer.Option(metavar="NAME", help="Show only this Slave. [default: every Slave of the site]"),
+    ] = None,
+    channel: Annotated[
+        int | None, typer.Option(metavar="N", help="Include this channel's own delays in the total.")
+    ] = None,
     minus: Annotated[
         str | None,
-        typer.Option(metavar="NAME[:N]", help="The difference from this Slave or table, and its channel."),
+        typer.Option(
+            metavar="NAME[:N]",
+            help="Give the budget of a time difference: subtract the Slave NAME, or its channel N. With "
+            "--events, NAME is a second table.",
+        ),
     ] = None,
     at: Annotated[
-        str | None, typer.Option(metavar="DATE", help="The chain at this time; default: the newest values.")
+        str | None,
+        typer.Option(metavar="DATE", help="Use the delays that held at this date. [default: the newest]"),
     ] = None,
     output: Annotated[
-        Path | None, typer.Option("-o", "--output", metavar="FILE", help="Write it as .csv or .tex.")
+        Path | None,
+        typer.Option("-o", "--output", metavar="FILE", help="Write the budget as a table: .csv or .tex."),
     ] = None,
     as_json: Json = False,
     plot: Plot = None,
 ) -> None:
-    """Print the chain of delays, and its total uncertainty."""
+    """List the delays that are applied, and add up their uncertainties.
+
+    Give a site.toml for the budget of an installation, or --events for that of a decoded table.
+    """
     from ..metrology.budget import SIGN
     from ..metrology.budget_tables import as_text, write_budgets
     from ..metrology.plots import plot_budget
 
     if sum(map(bool, (file, site_file, events))) > 1:
-        raise InputError("give the site's file once, or else a table with --events")
+        raise InputError("give either one site file, or a table with --events")
     if events and at:
-        raise InputError("--at goes with a site; a table's budget is for the time of its events")
+        raise InputError(
+            "--at goes with a site file; leave it out with --events, since a table's budget is for the time "
+            "of its events"
+        )
     if as_json and output == STDIO:
         raise InputError("--json and the table cannot both go to standard output; give -o FILE")
     check_plot(plot)
@@ -116,4 +143,4 @@ def budget(
     elif output != STDIO:
         for found in budgets:
             print(f"{found.slave}\n{as_text(found)}\n" if len(budgets) > 1 or minus else as_text(found))
-        print(f"sign: {SIGN}\ntime scale: {budgets[0].time_scale}")
+        print(f"sign: {SIGN}\ntime scale: {in_plain_words(budgets[0].time_scale)}")

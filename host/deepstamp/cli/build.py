@@ -35,7 +35,9 @@ def _summarise(built: Any) -> None:
     for name, use in built.report.get("resources", {}).items():
         line = f"{name}: {use['used']} of {use['available']}"
         if use["used"] > use["available"]:
-            line += "; warning: that is beyond the data sheet. Fewer --inputs need less"
+            line += (
+                "; warning: that is beyond the data sheet's limit for this chip. Build with fewer --inputs"
+            )
         _say(line)
     for name, ranges in built.report.get("lines", {}).items():
         reached, allowed = ("{:.1f} to {:.1f}".format(*ranges[key]) for key in ("achieved_ns", "allowed_ns"))
@@ -45,16 +47,37 @@ def _summarise(built: Any) -> None:
 
 
 def build(
-    role: Annotated[str, typer.Argument(metavar="master|slave|solo", help="solo is both on one board.")],
-    board: Annotated[
-        str, _option("NAME", "ulx3s-12f, ulx3s-85f, ecpix5-45f, ecpix5-85f, icepi-zero or verilog.")
+    role: Annotated[
+        str,
+        typer.Argument(
+            metavar="master|slave|solo",
+            help="What the board will be. A Master sends the receiver's time down the fibres, a Slave times "
+            "the events, and a solo board does both.",
+        ),
     ],
-    out: Annotated[Path, _option("DIR", "The folder to write.")],
+    board: Annotated[
+        str,
+        _option(
+            "NAME",
+            "The board: ulx3s-12f, ulx3s-85f, ecpix5-45f, ecpix5-85f or icepi-zero. Give verilog for any "
+            "other FPGA.",
+        ),
+    ],
+    out: Annotated[Path, _option("DIR", "The folder for the bitstream and its reports.")],
     flash: Annotated[
-        bool, typer.Option("--flash", help="Write the board's flash, with openFPGALoader.")
+        bool,
+        typer.Option(
+            "--flash",
+            help="Also write the bitstream to the board's flash, where it stays. Needs openFPGALoader.",
+        ),
     ] = False,
     load: Annotated[
-        bool, typer.Option("--load", help="Load the FPGA's RAM only; it lasts until the power goes.")
+        bool,
+        typer.Option(
+            "--load",
+            help="Also load the bitstream into the FPGA, where it lasts until the power goes. Needs "
+            "openFPGALoader.",
+        ),
     ] = False,
     port: Annotated[
         str | None,
@@ -63,41 +86,108 @@ def build(
         ),
     ] = None,
     loader_board: Annotated[
-        str | None, _option("NAME", "openFPGALoader's board, if not the usual one.")
+        str | None, _option("NAME", "openFPGALoader's name for the board, if the usual one does not work.")
     ] = None,
-    inputs: Annotated[int | None, _option("N", "Build only the channels 0 to N-1. [default: 10]")] = None,
+    inputs: Annotated[
+        int | None, _option("N", "How many inputs to build: 4 gives the channels 0 to 3. [default: 10]")
+    ] = None,
     fine: Annotated[
-        bool, typer.Option("--fine", help="Add a delay line to each input, on a second pin. Implies native.")
+        bool,
+        typer.Option(
+            "--fine",
+            help="Give each input a delay line, for fine time. Each signal must then go to a second pin "
+            "too. Implies --format native.",
+        ),
     ] = False,
     invert: Annotated[
         list[str] | None,
-        _option("link|link_out|pulse|serial", "Swap a signal's high and low; may be repeated."),
+        _option(
+            "link|link_out|pulse|serial",
+            "Invert this signal, for an optical module or a buffer that inverts it. May be repeated.",
+        ),
     ] = None,
     clock: Annotated[
-        str | None, _option("onboard|10MHz|50MHz|100MHz", "An OCXO on the clock pin. [default: onboard]")
+        str | None,
+        _option(
+            "onboard|10MHz|50MHz|100MHz",
+            "The board's own crystal, or the frequency of a better oscillator on the pin `clock`. [default: "
+            "onboard]",
+        ),
     ] = None,
-    seed: Annotated[int | None, _option("N", "The placer's. [default: 1]")] = None,
-    baud: Annotated[int | None, _option("N", "The USB port. [default: 1000000]")] = None,
+    seed: Annotated[
+        int | None,
+        _option(
+            "N", "The random seed for placing the logic. Try another if a build misses timing. [default: 1]"
+        ),
+    ] = None,
+    baud: Annotated[
+        int | None, _option("N", "The baud rate of the USB port to the computer. [default: 1000000]")
+    ] = None,
     receiver: Annotated[
-        str | None, _option("sbf|ubx|nmea", "The receiver's protocol. [default: sbf]")
+        str | None,
+        _option(
+            "sbf|ubx|nmea",
+            "The GNSS receiver's protocol: sbf for Septentrio, ubx for u-blox, or nmea. [default: sbf]",
+        ),
     ] = None,
     earliest: Annotated[
-        str | None, typer.Option("--built", metavar="DATE", help="An earlier date is false. [default: today]")
+        str | None,
+        typer.Option(
+            "--built",
+            metavar="DATE",
+            help="The Master takes any date before this one as a fault of the receiver. [default: today]",
+        ),
     ] = None,
-    pulse_rate: Annotated[int | None, _option("1|10", "The receiver's pulses a second. [default: 1]")] = None,
-    pulse_on: Annotated[str | None, _option("gps|receiver", "What the receiver's pulse follows.")] = None,
-    receiver_baud: Annotated[int | None, _option("N", "The receiver's line. [default: 115200]")] = None,
-    board_id: Annotated[int | None, _option("N", "Names a Slave in its native frames. [default: 0]")] = None,
-    link: Annotated[str, _option("uart|ethernet", "The way to the host.")] = "uart",
-    source_mac: Annotated[str | None, _option("MAC", "[default: a local one, from --board-id]")] = None,
+    pulse_rate: Annotated[
+        int | None, _option("1|10", "How many pulses the receiver sends each second. [default: 1]")
+    ] = None,
+    pulse_on: Annotated[
+        str | None,
+        _option(
+            "gps|receiver",
+            "Whether the receiver's pulse follows GPS time or the receiver's own clock. Give it if the "
+            "receiver's messages do not say.",
+        ),
+    ] = None,
+    receiver_baud: Annotated[
+        int | None, _option("N", "The baud rate of the receiver's serial line. [default: 115200]")
+    ] = None,
+    board_id: Annotated[
+        int | None,
+        _option(
+            "N", "A number that identifies this Slave in format native. Give each Slave its own. [default: 0]"
+        ),
+    ] = None,
+    link: Annotated[
+        str, _option("uart|ethernet", "How the board sends its data to the computer: uart is its USB port.")
+    ] = "uart",
+    source_mac: Annotated[
+        str | None, _option("MAC", "With Ethernet: the board's MAC address. [default: made from --board-id]")
+    ] = None,
     source_ip: Annotated[
-        str | None, _option("IP", "A free one on the host's subnet. [default: 192.168.77.2]")
+        str | None,
+        _option(
+            "IP",
+            "With Ethernet: the board's IP address, a free one on the computer's subnet. [default: "
+            "192.168.77.2]",
+        ),
     ] = None,
-    source_port: Annotated[int | None, _option("N", f"[default: {PORT}]")] = None,
-    destination_mac: Annotated[str | None, _option("MAC", "[default: broadcast]")] = None,
-    destination_ip: Annotated[str | None, _option("IP", "[default: broadcast]")] = None,
+    source_port: Annotated[
+        int | None, _option("N", f"With Ethernet: the UDP port that the board sends from. [default: {PORT}]")
+    ] = None,
+    destination_mac: Annotated[
+        str | None, _option("MAC", "With Ethernet: the computer's MAC address. [default: broadcast]")
+    ] = None,
+    destination_ip: Annotated[
+        str | None, _option("IP", "With Ethernet: the computer's IP address. [default: broadcast]")
+    ] = None,
     destination_port: Annotated[
-        int | None, _option("N", f"One for each board. [default: {PORT}; a Master's, {PORT - 1}]")
+        int | None,
+        _option(
+            "N",
+            f"With Ethernet: the computer's UDP port. Give each board its own. [default: {PORT}; for a "
+            f"Master, {PORT - 1}]",
+        ),
     ] = None,
     format: FormatName = None,
     channels: Channels = None,
@@ -106,7 +196,10 @@ def build(
     or_channels: OrChannels = None,
     or_holdoff: OrHoldoff = None,
 ) -> None:
-    """Build a bitstream for a board, or Verilog for another FPGA."""
+    """Build the FPGA's bitstream for a board, or Verilog for another FPGA.
+
+    A bitstream takes some minutes to build. Add --load to try it on a board, or --flash to keep it there.
+    """
     from ..backends import backend
 
     boards = backend("boards")
@@ -151,7 +244,10 @@ def build(
             "or 38400; set the module to that rate, or give its own with --receiver-baud"
         )
     if fine and settings.format != Format.NATIVE:
-        _say(f"note: format {settings.format} has no fine times; they begin once `configure` sets native")
+        _say(
+            f"note: format {settings.format} has no fine times; to get them, run `deepstamp configure PORT "
+            "--format native`"
+        )
     if fine and board == "verilog":
         _say("note: the Verilog has no delay cells, and no taps.json; its first lines say what you must add")
     built = boards.build(

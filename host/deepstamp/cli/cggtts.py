@@ -15,22 +15,38 @@ def cggtts(
         list[Path], typer.Argument(help="One receiver's RINEX observations: files or folders.")
     ],
     nav: Annotated[
-        list[Path], typer.Option(metavar="FILE...", help="RINEX navigation files or folders, for those days.")
+        list[Path],
+        typer.Option(metavar="FILE...", help="RINEX navigation files for the same days, or their folders."),
     ],
     output: Annotated[
         Path,
-        typer.Option("-o", "--output", metavar="DIR", help="Gets a file for each day and constellation."),
+        typer.Option(
+            "-o",
+            "--output",
+            metavar="DIR",
+            help="The folder to write. It gets one file for each day and constellation.",
+        ),
     ],
     position: Annotated[
-        str | None, typer.Option(metavar="X,Y,Z", help="The antenna's Earth-centred position, in metres.")
+        str | None,
+        typer.Option(metavar="X,Y,Z", help="The antenna's surveyed Earth-centred position, in metres."),
     ] = None,
     site: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="The site.toml with the receiver's delays.")
+        Path | None,
+        typer.Option(
+            metavar="FILE", help="The site.toml that gives the delays of the receiver and its cables."
+        ),
     ] = None,
-    min_elevation: Annotated[float, typer.Option(metavar="DEGREES", help="The elevation mask.")] = 10.0,
+    min_elevation: Annotated[
+        float, typer.Option(metavar="DEGREES", help="Use only satellites that are higher than this.")
+    ] = 10.0,
     json: Json = False,
 ) -> None:
-    """Make CGGTTS tracks, GPS L3P and Galileo L3E, from a receiver's RINEX files."""
+    """Make CGGTTS files from a receiver's RINEX files.
+
+    CGGTTS is the format in which time laboratories exchange their clock's offset from each satellite. The
+    files hold the signals GPS L3P and Galileo L3E, and `commonview` compares them.
+    """
     from ..metrology.cggtts import make_tracks
     from ..metrology.inputs.navigation import is_navigation
     from ..metrology.inputs.rinex import read_head

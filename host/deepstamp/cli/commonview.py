@@ -21,45 +21,88 @@ def _for_each_side(text: str | None, option: str) -> tuple[str | None, str | Non
 
 
 def commonview(
-    a: Annotated[Path, typer.Argument(help="A file or folder: CGGTTS, RINEX clock, or a series from ppp.")],
-    b: Annotated[Path, typer.Argument(help="The same for the clock that is subtracted.")],
+    a: Annotated[
+        Path,
+        typer.Argument(
+            help="Clock A: CGGTTS files, RINEX clock files or a series from `ppp`, as one file or a folder."
+        ),
+    ],
+    b: Annotated[Path, typer.Argument(help="Clock B, which is subtracted, given in the same way.")],
     filter: Annotated[
-        str, typer.Option(metavar="robust|none", help="Reject outlying tracks, then outlying epochs.")
+        str,
+        typer.Option(
+            metavar="robust|none",
+            help="`robust` rejects outlying tracks, and then outlying epochs. `none` keeps them all.",
+        ),
     ] = "robust",
     constellation: shared.Constellation = None,
     code: Annotated[
-        str | None, typer.Option(metavar="CODE[,CODE]", help="The signal, such as L3P; or A's and B's.")
+        str | None,
+        typer.Option(
+            metavar="CODE[,CODE]", help="The signal to use, such as L3P. Give two if A's and B's differ."
+        ),
     ] = None,
     min_elevation: shared.MinElevation = None,
     min_track: shared.MinTrack = None,
     max_dsg: shared.MaxDsg = None,
     all_in_view: Annotated[
-        bool, typer.Option("--all-in-view", help="Average each site's satellites, common or not.")
+        bool,
+        typer.Option(
+            "--all-in-view",
+            help="Average all the satellites of each site, not only the common ones. Use it for sites that "
+            "are far apart.",
+        ),
     ] = False,
     calibration: Annotated[
-        str, typer.Option(metavar="DELAY", help="What the link reads on one clock: '232.6ns +- 1.1ns'.")
+        str,
+        typer.Option(
+            metavar="DELAY",
+            help="What the two receivers read when they share one clock, as in '232.6ns +- 1.1ns'. It is "
+            "subtracted.",
+        ),
     ] = "0ns",
     station: Annotated[
-        str | None, typer.Option(metavar="NAME[,NAME]", help="A's and B's clocks in RINEX clock files.")
+        str | None,
+        typer.Option(metavar="NAME[,NAME]", help="Which stations are A and B, in RINEX clock files."),
     ] = None,
     reference: Annotated[
-        str | None, typer.Option(metavar="UTC(k)", help="What clock B is, if its files do not say so.")
+        str | None,
+        typer.Option(
+            metavar="UTC(k)", help="The name of clock B, as in 'UTC(IT)', if its files do not give it."
+        ),
     ] = None,
-    mad_limit: Annotated[float, typer.Option(metavar="SIGMAS", help="For a track within its epoch.")] = 4.0,
+    mad_limit: Annotated[
+        float,
+        typer.Option(
+            metavar="SIGMAS",
+            help="Reject a track that is more than this many standard deviations from the others of its "
+            "epoch.",
+        ),
+    ] = 4.0,
     vondrak_period: Annotated[
-        str, typer.Option(metavar="DURATION", help="The period that the smoothing halves.")
+        str,
+        typer.Option(
+            metavar="DURATION",
+            help="How much to smooth: a variation with this period is halved, and faster ones are removed.",
+        ),
     ] = "12h",
     output: Annotated[
-        Path | None, typer.Option("-o", "--output", metavar="FILE", help="Write each epoch, as CSV.")
+        Path | None,
+        typer.Option("-o", "--output", metavar="FILE", help="Write A minus B at each epoch, as CSV."),
     ] = None,
     append: Annotated[
         Path | None,
-        typer.Option(metavar="FILE", help="Add the epochs to this growing table."),
+        typer.Option(
+            metavar="FILE", help="Add the new epochs to this table, to keep a link up to date day by day."
+        ),
     ] = None,
     json: Json = False,
     plot: Plot = None,
 ) -> None:
-    """Compare two laboratories' clocks through the satellites: A minus B."""
+    """Compare two laboratories' clocks through the satellites that both see.
+
+    The result is clock A minus clock B.
+    """
     from ..metrology.clocks import files_in
     from ..metrology.commonview import common_view
     from ..metrology.inputs.tracks import Selection

@@ -24,11 +24,16 @@ def _shown(value: Any) -> str:
 
 
 def configure(
-    port: Annotated[str | None, typer.Argument(help="A Slave's serial port; by default the site's.")] = None,
-    site_file: Annotated[
-        Path | None, typer.Option("--site", metavar="FILE", help="Apply the settings in this site.toml.")
+    port: Annotated[
+        str | None, typer.Argument(help="The Slave's serial port. [default: the one in site.toml]")
     ] = None,
-    slave: Annotated[str | None, typer.Option(metavar="NAME", help="Which of the site's Slaves.")] = None,
+    site_file: Annotated[
+        Path | None,
+        typer.Option("--site", metavar="FILE", help="Send the settings that this site.toml gives."),
+    ] = None,
+    slave: Annotated[
+        str | None, typer.Option(metavar="NAME", help="Which Slave of site.toml to configure.")
+    ] = None,
     format: FormatName = None,
     channels: Channels = None,
     falling: Falling = None,
@@ -38,7 +43,11 @@ def configure(
     baud: Baud = None,
     as_json: Json = False,
 ) -> None:
-    """Show a Slave's settings, or change them until its next reset."""
+    """Show a Slave's settings, or change them until its next reset.
+
+    With no options, it only shows them. To keep settings, put them in site.toml: `record` sends them again
+    after each reset.
+    """
     from ..readout.control import configure as send
     from ..readout.plan import find_slave
     from ..site import Site

@@ -103,80 +103,161 @@ def _coefficient_writer(path: Path | None) -> Callable[["ClockModel"], None]:
 
 def correct(
     events: Annotated[
-        Path | None, typer.Argument(help="From decode --bias none, or any table with channel,unix_ns.")
+        Path | None,
+        typer.Argument(
+            help="The events: a table from `decode --bias none`, or any table with the columns channel and "
+            "unix_ns."
+        ),
     ] = None,
     clock: Annotated[
         list[Path] | None,
-        typer.Option(metavar="FILE...", help="CGGTTS, RINEX clock or CSV files, or folders."),
+        typer.Option(
+            metavar="FILE...",
+            help="The clock's measured offsets: CGGTTS, RINEX clock or CSV files, or folders of them.",
+        ),
     ] = None,
     more: Annotated[list[Path] | None, typer.Argument(hidden=True, metavar="FILE")] = None,
     method: Annotated[
         str | None,
         typer.Option(
             metavar="smoother|kalman|offline|online|interpolate",
-            help="The estimator. By default smoother, or with --follow online.",
+            help="How to estimate the offset between measurements. `kalman` and `online` use only earlier "
+            "measurements; `offline` and `online` fit polynomials. [default: smoother; with --follow, "
+            "online]",
         ),
     ] = None,
     follow: Annotated[
-        bool, typer.Option("--follow", help="Keep correcting as the clock's files grow.")
+        bool, typer.Option("--follow", help="Keep running, and correct new events as the clock's files grow.")
     ] = False,
     reference_channel: Annotated[
-        int | None, typer.Option(metavar="N", min=0, max=9, help="Has a better clock's pulse each second.")
+        int | None,
+        typer.Option(
+            metavar="N",
+            min=0,
+            max=9,
+            help="Measure the offsets from this channel, which gets a pulse each second from a better clock.",
+        ),
     ] = None,
     reference_on_gps: Annotated[
-        bool, typer.Option("--reference-on-gps", help="Vouch that those pulses mark GPS time.")
+        bool,
+        typer.Option(
+            "--reference-on-gps", help="State that the pulses on --reference-channel are on GPS time."
+        ),
     ] = False,
-    window: Annotated[str | None, _duration("Of offline's and online's fits; by default 3h.")] = None,
+    window: Annotated[
+        str | None,
+        _duration("For --method offline or online: the length of each polynomial's fit. [default: 3h]"),
+    ] = None,
     degree: Annotated[
-        int | None, typer.Option(metavar="1|2|3", help="By default 2 offline, 1 online.")
+        int | None,
+        typer.Option(
+            metavar="1|2|3", help="The degree of those polynomials. [default: 2 for offline, 1 for online]"
+        ),
     ] = None,
     prefit: Annotated[
-        str | None, _duration("Remove the frequency drift found in this first stretch.")
+        str | None, _duration("Fit the clock's frequency drift over this long at the start, and remove it.")
     ] = None,
-    refit: Annotated[str | None, _duration("Fit the drift again this often.")] = None,
-    latency: Annotated[str, _duration("From a measurement's end until kalman or online has it.")] = "0s",
-    max_holdover: Annotated[str, _duration("Further from a measurement, events get no time.")] = "1d",
+    refit: Annotated[str | None, _duration("Fit the frequency drift again this often, as in 7d.")] = None,
+    latency: Annotated[
+        str,
+        _duration("For --method kalman or online: how long after its end a measurement becomes available."),
+    ] = "0s",
+    max_holdover: Annotated[
+        str, _duration("Give no time to events that are further than this from any measurement.")
+    ] = "1d",
     measurement_noise: Annotated[
-        str | None, typer.Option(metavar="DELAY", help="Of one epoch, as in 2ns. By default noise is learnt.")
+        str | None,
+        typer.Option(
+            metavar="DELAY",
+            help="The rms noise of one measurement, as in 2ns. If no noise level is given, all three are "
+            "learnt from the data.",
+        ),
     ] = None,
     white_frequency: Annotated[
-        float | None, typer.Option(metavar="LEVEL", help="OADEV at 1 s: 7e-12.")
+        float | None,
+        typer.Option(
+            metavar="LEVEL",
+            help="The clock's white frequency noise, as an Allan deviation at 1 s, such as 7e-12.",
+        ),
     ] = None,
-    random_walk: Annotated[float | None, typer.Option(metavar="LEVEL", help="OADEV at 1 s: 1e-15.")] = None,
-    scan: Annotated[bool, typer.Option("--scan", help="Also report how other windows would do.")] = False,
+    random_walk: Annotated[
+        float | None,
+        typer.Option(
+            metavar="LEVEL",
+            help="The clock's random walk of frequency, as an Allan deviation at 1 s, such as 1e-15.",
+        ),
+    ] = None,
+    scan: Annotated[
+        bool,
+        typer.Option(
+            "--scan",
+            help="Try a range of values of --window, and report how well each predicts the measurements.",
+        ),
+    ] = False,
     windows: Annotated[
-        str | None, typer.Option(metavar="DURATION,...", help="Report the residuals with these windows.")
+        str | None,
+        typer.Option(
+            metavar="DURATION,...",
+            help="Report the residuals that these values of --window would give, as in 2880s,10560s.",
+        ),
     ] = None,
     residuals: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="Write each epoch minus the estimate, as CSV.")
+        Path | None, typer.Option(metavar="FILE", help="Write each measurement minus the estimate, as CSV.")
     ] = None,
     coefficients: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="Write the polynomials for a DAQ, as CSV.")
+        Path | None,
+        typer.Option(
+            metavar="FILE", help="Write the correction as polynomials that a DAQ can apply, as CSV."
+        ),
     ] = None,
     assume_local: Annotated[
         bool,
-        typer.Option("--assume-local", help="Vouch that a table with no metadata is on the local clock."),
+        typer.Option(
+            "--assume-local",
+            help="State that the times are on the local clock, if the table has no metadata to say so.",
+        ),
     ] = False,
     site: Annotated[
         Path | None,
-        typer.Option(metavar="FILE", help="The site.toml that events with no metadata were decoded with."),
+        typer.Option(
+            metavar="FILE",
+            help="The site.toml that the events were decoded with, if the table has no metadata.",
+        ),
     ] = None,
-    slave: Annotated[str | None, typer.Option(metavar="NAME", help="From a table with several.")] = None,
+    slave: Annotated[
+        str | None,
+        typer.Option(metavar="NAME", help="Which Slave's events to use, if the table has several."),
+    ] = None,
     constellation: shared.Constellation = None,
     code: shared.Code = None,
     min_elevation: shared.MinElevation = None,
     min_track: shared.MinTrack = None,
     max_dsg: shared.MaxDsg = None,
     station: shared.Station = None,
-    raw_columns: Annotated[bool, typer.Option("--raw-columns", help="Write the board's own fields.")] = False,
+    raw_columns: Annotated[
+        bool,
+        typer.Option(
+            "--raw-columns", help="Also write the fields as the board sent them: coarse, bias_ns and ticks."
+        ),
+    ] = False,
     output: Annotated[
         Path | None,
-        typer.Option("-o", "--output", metavar="FILE", help="A .csv, .parquet, .h5 or .npy file."),
+        typer.Option(
+            "-o",
+            "--output",
+            metavar="FILE",
+            help="Write the corrected events to this file, in any format that `decode` writes. [default: "
+            "standard output]",
+        ),
     ] = None,
     json: Json = False,
     plot: Plot = None,
 ) -> None:
-    """Move event times from a local or free-running clock to GPS time."""
+    """Move event times from a local clock's time to GPS time.
+
+    Use it when the pulses follow a free-running clock, such as a rubidium. Decode with --bias none first, and
+    give the clock's measured offsets with --clock.
+    """
     import os
 
     from ..metrology.clock_model import ClockModel, Method
@@ -202,7 +283,7 @@ def correct(
         (not events and (output or by_pulses), "-o and --reference-channel need a table of events"),
         (
             reference_on_gps and (clock or not by_pulses),
-            "--reference-on-gps is for --reference-channel alone",
+            "--reference-on-gps is for --reference-channel alone; give that option, and leave out --clock",
         ),
         (
             follow and (by_pulses or scan or windows or residuals or plot or (json and not events)),

@@ -59,41 +59,90 @@ def _connected(resource: str, setup: "Setup", library: str) -> Iterator["Counter
 
 def counter(
     resource: Annotated[
-        str, typer.Argument(help="A VISA resource; a counter's log; or simulated:DELAY, to try it out.")
+        str,
+        typer.Argument(
+            help="The counter's VISA address, or a file that holds its log. To try the command without a "
+            "counter, give simulated:DELAY, as in simulated:100ns."
+        ),
     ],
     count: Annotated[
-        int | None, typer.Option(metavar="N", help="Stop after N readings; else at Ctrl-C.")
+        int | None, typer.Option(metavar="N", help="Stop after N readings. [default: run until Ctrl-C]")
     ] = None,
-    duration: Annotated[str | None, typer.Option(metavar="TIME", help="Or after this long.")] = None,
+    duration: Annotated[
+        str | None, typer.Option(metavar="TIME", help="Stop after this long, as in 10min.")
+    ] = None,
     level: Annotated[
-        str, typer.Option(metavar="VOLTS[,VOLTS]", help="The trigger levels of A and B.")
+        str,
+        typer.Option(
+            metavar="VOLTS[,VOLTS]",
+            help="The trigger level of both inputs, or A's and B's, as in 1.5V,-0.4V.",
+        ),
     ] = "1V",
-    edge: Annotated[str, typer.Option(metavar="rising|falling[,...]", help="Of A and B.")] = "rising",
-    high_impedance: Annotated[bool, typer.Option("--high-impedance", help="1 Mohm, not 50 ohm.")] = False,
-    timeout: Annotated[str, typer.Option(metavar="TIME", help="How long it waits for a pulse.")] = "2s",
+    edge: Annotated[
+        str,
+        typer.Option(
+            metavar="rising|falling[,...]", help="The edge that triggers both inputs, or A's and B's."
+        ),
+    ] = "rising",
+    high_impedance: Annotated[
+        bool, typer.Option("--high-impedance", help="Set the inputs to 1 Mohm instead of 50 ohm.")
+    ] = False,
+    timeout: Annotated[
+        str, typer.Option(metavar="TIME", help="How long the counter waits for a pulse.")
+    ] = "2s",
     max_failures: Annotated[
-        int, typer.Option(metavar="N", min=0, help="Give up after N empty reads in a row; 0: never.")
+        int,
+        typer.Option(metavar="N", min=0, help="Give up after N timeouts in a row. Give 0 to wait for ever."),
     ] = 30,
-    block: Annotated[int, typer.Option(metavar="N", help="Readings fetched at a time.")] = 1,
-    timestamps: Annotated[bool, typer.Option(help="Ask for the counter's own time of each.")] = True,
-    visa_library: Annotated[str, typer.Option(metavar="PATH|@py", help="Default: PyVISA's choice.")] = "",
+    block: Annotated[
+        int,
+        typer.Option(
+            metavar="N",
+            help="Fetch N readings at a time, which is faster. A timeout discards the whole block.",
+        ),
+    ] = 1,
+    timestamps: Annotated[bool, typer.Option(help="Also ask the counter when it took each reading.")] = True,
+    visa_library: Annotated[
+        str,
+        typer.Option(
+            metavar="PATH|@py",
+            help="The VISA library to use; @py is the one written in Python. [default: PyVISA's choice]",
+        ),
+    ] = "",
     unit: shared.Unit = None,
     output: Annotated[
-        Path | None, typer.Option("-o", "--output", metavar="FILE", help="The log, as CSV.")
+        Path | None,
+        typer.Option("-o", "--output", metavar="FILE", help="Write the readings to this file, as CSV."),
     ] = None,
     events: Annotated[
         Path | None,
-        typer.Option(metavar="FILE", help="Write events: A is a trigger, and B the next second's pulse."),
+        typer.Option(
+            metavar="FILE",
+            help="Use the counter to time events, and write them to this file. Wire the trigger to input A, "
+            "and a pulse per second to input B.",
+        ),
     ] = None,
-    channel: Annotated[int, typer.Option(metavar="N", min=0, max=9, help="Of those events.")] = 0,
-    site_file: Annotated[Path | None, typer.Option("--site", metavar="FILE", help="Their delays.")] = None,
-    slave: Annotated[str | None, typer.Option(metavar="NAME", help="Whose chain they take.")] = None,
+    channel: Annotated[
+        int,
+        typer.Option(metavar="N", min=0, max=9, help="With --events: the channel number to give the events."),
+    ] = 0,
+    site_file: Annotated[
+        Path | None,
+        typer.Option("--site", metavar="FILE", help="With --events: apply the delays in this site.toml."),
+    ] = None,
+    slave: Annotated[
+        str | None, typer.Option(metavar="NAME", help="With --site: apply this Slave's delays.")
+    ] = None,
     counter_uncertainty: shared.CounterUncertainty = "100ps",
     timebase: shared.Timebase = 1e-9,
     as_json: Json = False,
     plot: Plot = None,
 ) -> None:
-    """Read time intervals, input B minus input A, from a CNT-90, CNT-91, 53220A or 53230A, or a log."""
+    """Read time intervals from a counter, or from its log.
+
+    Each interval is the time of input B minus that of input A. The counter may be a Pendulum CNT-90 or
+    CNT-91, or a Keysight 53220A or 53230A.
+    """
     from ..metrology.counter import run as counter_run
     from ..metrology.counter.models import Setup
     from ..metrology.inputs.counter_logs import read_log, write_log

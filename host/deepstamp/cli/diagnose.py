@@ -13,18 +13,26 @@ from ._decoding import Start, Stop, one_thread
 def diagnose(
     paths: Annotated[
         list[Path],
-        typer.Argument(metavar="DIR|RAW...", help="A folder from `record` or `simulate`, raw files, or `-`."),
+        typer.Argument(
+            metavar="DIR|RAW...",
+            help="A folder from `record` or `simulate`, or raw files; - is standard input.",
+        ),
     ],
     site: Annotated[
-        Path | None, typer.Option("--site", metavar="FILE", help="The site.toml. [default: the folder's]")
+        Path | None,
+        typer.Option(
+            "--site",
+            metavar="FILE",
+            help="The site.toml that lists the boards. [default: the one in the folder]",
+        ),
     ] = None,
     as_json: Json = False,
     start: Start = None,
     stop: Stop = None,
 ) -> None:
-    """Name the faults that the Master's and the Slaves' streams show.
+    """Find the faults in a recording, and say what to check.
 
-    Exits with 1 if there are any, or if events have no true time for another reason.
+    The exit status is 1 if there is a fault, or if events have no true time for another reason.
     """
     one_thread()
     from ..monitor import diagnose as diagnosis

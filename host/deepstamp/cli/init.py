@@ -14,18 +14,31 @@ from ..formats.oscillators import CLOCKS, DEFAULT_CLOCK, allan_deviation_of
 
 def init(
     output: Annotated[
-        Path, typer.Option("-o", "--output", metavar="FILE", help="Where to write; - is standard output.")
+        Path, typer.Option("-o", "--output", metavar="FILE", help="The file to write; - is standard output.")
     ] = Path("site.toml"),
-    slaves: Annotated[int, typer.Option(min=1, max=MAX_SLAVES, metavar="N", help="How many Slaves.")] = 1,
+    slaves: Annotated[
+        int, typer.Option(min=1, max=MAX_SLAVES, metavar="N", help="How many Slaves the installation has.")
+    ] = 1,
     fiber_delay: Annotated[
-        str | None, typer.Option(metavar="DELAY", help="As in 45977ns, if it is already known.")
+        str | None,
+        typer.Option(
+            metavar="DELAY",
+            help="The delay from the Master to a Slave, as in 45977ns, if you already know it.",
+        ),
     ] = None,
     clock: Annotated[
         str, typer.Option(metavar="|".join(CLOCKS), help="The Slaves' oscillator, as given to `build`.")
     ] = DEFAULT_CLOCK,
-    solo: Annotated[bool, typer.Option("--solo", help="For one board that was built as solo.")] = False,
+    solo: Annotated[
+        bool,
+        typer.Option("--solo", help="Write the file for a solo board, which is Master and Slave in one."),
+    ] = False,
 ) -> None:
-    """Write a site.toml to fill in."""
+    """Write a site.toml for you to fill in.
+
+    The site file describes your installation: its boards, their ports, and the delays of its cables and
+    fibres.
+    """
     from ..site import parse_fiber_delay
     from ..site.template import site_text
 

@@ -59,30 +59,51 @@ class _Output:
 def monitor(
     sources: Annotated[
         list[str] | None,
-        typer.Argument(metavar="DIR|[NAME=]PORT...", help="The folder that `record` writes, or ports."),
+        typer.Argument(
+            metavar="DIR|[NAME=]PORT...", help="The folder that `record` is writing, or the boards' ports."
+        ),
     ] = None,
     site_file: Annotated[
-        Path | None, typer.Option("--site", metavar="FILE", help="The site.toml with the boards to expect.")
+        Path | None,
+        typer.Option("--site", metavar="FILE", help="The site.toml that lists the boards to expect."),
     ] = None,
     listen: Annotated[
-        str, typer.Option(metavar="ADDRESS:PORT", help="Where to serve /metrics and /status, or `none`.")
+        str,
+        typer.Option(
+            metavar="ADDRESS:PORT",
+            help="Where to serve the pages /status and /metrics. Give `none` to serve nothing.",
+        ),
     ] = "127.0.0.1:9464",
     webhook: Annotated[
         str | None,
         typer.Option(
-            metavar="URL", envvar="DEEPSTAMP_WEBHOOK", help="Post there when a fault begins or ends."
+            metavar="URL",
+            envvar="DEEPSTAMP_WEBHOOK",
+            help="Post a message to this URL when a fault begins or ends.",
         ),
     ] = None,
     webhook_all: Annotated[
-        bool, typer.Option("--webhook-all", help="Post every change of every board and finding instead.")
+        bool,
+        typer.Option(
+            "--webhook-all", help="With --webhook: post every line that the monitor prints, not only faults."
+        ),
     ] = False,
     min_free_gb: Annotated[
-        float, typer.Option(metavar="GB", help="Raise an alarm if a folder has less free space.")
+        float,
+        typer.Option(
+            metavar="GB", help="Raise an alarm if the recording's disk has fewer gigabytes free than this."
+        ),
     ] = 1.0,
     baud: Baud = None,
-    plain: Annotated[bool, typer.Option("--plain", help="Print changes as lines on a terminal too.")] = False,
+    plain: Annotated[
+        bool,
+        typer.Option("--plain", help="Print a line for each change, instead of a table that is redrawn."),
+    ] = False,
 ) -> None:
-    """Show the facility's health, serve it as metrics and raise alarms, until Ctrl-C or SIGTERM."""
+    """Watch the boards' health live, with a status page and alarms.
+
+    It also serves metrics for Prometheus. It runs until Ctrl-C or SIGTERM.
+    """
     if not 0 <= min_free_gb < _MOST_GB:
         raise InputError(f"--min-free-gb is {min_free_gb:g}; give gigabytes, or 0 for no alarm")
     if webhook_all and webhook is None:

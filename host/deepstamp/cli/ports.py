@@ -10,17 +10,27 @@ import typer
 
 from ._ports import Json
 
-_CAUTIONS = {"socket": "the name goes with its USB socket", "nothing": "the name may change when replugged"}
+_CAUTIONS = {
+    "socket": "this name holds only while the board stays in the same USB socket",
+    "nothing": "this name may change when the board is plugged in again",
+}
 
 
 def ports(
     site_file: Annotated[
-        Path | None, typer.Option("--site", metavar="FILE", help="Show the names in this site.toml.")
+        Path | None,
+        typer.Option("--site", metavar="FILE", help="Also show which board of this site.toml each port is."),
     ] = None,
-    everything: Annotated[bool, typer.Option("--all", help="List every serial port.")] = False,
+    everything: Annotated[
+        bool, typer.Option("--all", help="List every serial port, even if it does not look like a board.")
+    ] = False,
     as_json: Json = False,
 ) -> None:
-    """List the serial ports that may be boards, by names that survive replugging."""
+    """List the serial ports that may be boards.
+
+    Where it can, it gives a name that stays the same when the board is plugged in again. Use that name in
+    site.toml.
+    """
     from ..readout.discovery import find_ports
     from ..site import Site
 

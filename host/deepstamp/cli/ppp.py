@@ -18,27 +18,50 @@ def ppp(
     ],
     products: Annotated[
         list[Path],
-        typer.Option(metavar="FILE...", help="Navigation, SP3, clock and ANTEX files, or folders."),
+        typer.Option(
+            metavar="FILE...",
+            help="The navigation, SP3 orbit, clock and ANTEX antenna files for those days, or their folders.",
+        ),
     ],
     more: Annotated[list[Path] | None, typer.Argument(hidden=True, metavar="FILE")] = None,
-    min_elevation: Annotated[float, typer.Option(metavar="DEGREES", help="The elevation mask.")] = 10.0,
+    min_elevation: Annotated[
+        float, typer.Option(metavar="DEGREES", help="Use only satellites that are higher than this.")
+    ] = 10.0,
     settle: Annotated[
-        str, typer.Option(metavar="DURATION", help="Left out while the solution converges.")
+        str,
+        typer.Option(
+            metavar="DURATION",
+            help="Leave out this much at the start and after each long gap, while the solution converges.",
+        ),
     ] = "30min",
     code: Annotated[
-        str | None, typer.Option("--code", metavar="C1W|C1C", help="The code on L1. By default C1W, if any.")
+        str | None,
+        typer.Option(
+            "--code",
+            metavar="C1W|C1C",
+            help="Which code to use on the L1 frequency. [default: C1W, if the observations have it]",
+        ),
     ] = None,
     position: Annotated[
         bool,
-        typer.Option("--position", help="Print the antenna's X,Y,Z in place of the series."),
+        typer.Option(
+            "--position",
+            help="Print the antenna's Earth-centred X,Y,Z in metres, instead of the clock's offsets.",
+        ),
     ] = False,
     output: Annotated[
-        Path | None, typer.Option("-o", "--output", metavar="FILE", help="The series, as CSV.")
+        Path | None,
+        typer.Option(
+            "-o", "--output", metavar="FILE", help="Write the clock's offset at each epoch, as CSV."
+        ),
     ] = None,
     json: Json = False,
     plot: Plot = None,
 ) -> None:
-    """Find a receiver's clock from its observations and precise products, with RTKLIB."""
+    """Find a receiver's clock or position by precise point positioning.
+
+    It needs the receiver's RINEX observations, precise orbits and clocks for the same days, and RTKLIB.
+    """
     from ..metrology.clocks import files_in
     from ..metrology.ppp import solve_ppp
 

@@ -43,16 +43,26 @@ def read(
     summary: shared.Summary = None,
     intervals: shared.Intervals = None,
     output: shared.Output = STDIO,
-    baud: Annotated[int, typer.Option(min=1, metavar="N", help="The Slave's baud rate.")] = records.BAUD,
+    baud: Annotated[
+        int, typer.Option(min=1, metavar="N", help="The baud rate that the board was built with.")
+    ] = records.BAUD,
     count: Annotated[int | None, typer.Option(min=1, metavar="N", help="Stop after N events.")] = None,
     wait: Annotated[
-        bool, typer.Option("--wait", help="Hold events until later pulses have checked them, as decode does.")
+        bool,
+        typer.Option(
+            "--wait",
+            help="Hold each event back until later pulses have checked its time, as `decode` does. Events "
+            "then come about a minute late.",
+        ),
     ] = False,
     rates: Annotated[
-        bool, typer.Option("--rates", help="Print each channel's rate every second, in place of the events.")
+        bool, typer.Option("--rates", help="Print each channel's rate every second, instead of the events.")
     ] = False,
 ) -> None:
-    """Print a Slave's events as they come, from its port or from a recording, until Ctrl-C."""
+    """Print a Slave's events with their UTC times, as they come.
+
+    It reads the board's port, or follows the folder that `record` is writing, until Ctrl-C.
+    """
     shared.one_thread()
     from ..decode.decoder import Decoder
     from ..decode.export import export

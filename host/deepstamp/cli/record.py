@@ -22,26 +22,44 @@ def _stop_signals() -> list[signal.Signals]:
 
 
 def record(
-    out: Annotated[Path, typer.Option(metavar="DIR", help="The folder to write; it may hold earlier runs.")],
+    out: Annotated[
+        Path,
+        typer.Option(metavar="DIR", help="The folder to record in. It may already hold earlier recordings."),
+    ],
     ports: Annotated[
         list[str] | None,
-        typer.Argument(metavar="[[NAME=]PORT]...", help="Devices, pyserial URLs or udp://ADDRESS:PORT."),
+        typer.Argument(
+            metavar="[[NAME=]PORT]...",
+            help="The boards' ports: serial devices, pyserial URLs or udp://ADDRESS:PORT. Write master=PORT "
+            "for the Master. [default: the ports in site.toml]",
+        ),
     ] = None,
     site_file: Annotated[
-        Path | None, typer.Option("--site", metavar="FILE", help="The site.toml with the ports and settings.")
+        Path | None,
+        typer.Option(
+            "--site",
+            metavar="FILE",
+            help="The site.toml that gives the boards' ports, and the settings to send to them.",
+        ),
     ] = None,
     baud: Baud = None,
     rotate: Annotated[
-        str | None, typer.Option(metavar="TIME", help="How often a new file begins. [default: 1h]")
+        str | None, typer.Option(metavar="TIME", help="Begin a new file this often. [default: 1h]")
     ] = None,
     compress: Annotated[
         bool, typer.Option("--compress", help="Compress each file with Zstandard once it is closed.")
     ] = False,
     keep: Annotated[
-        str | None, typer.Option(metavar="TIME", help="Delete these boards' files that are older, as in 90d.")
+        str | None,
+        typer.Option(
+            metavar="TIME", help="Delete these boards' recordings once they are older than this, as in 90d."
+        ),
     ] = None,
 ) -> None:
-    """Write the boards' raw bytes to rotating files, until Ctrl-C, SIGTERM or SIGHUP."""
+    """Record what the boards send, in files for `decode`.
+
+    The bytes are stored as they come, with their arrival times. It runs until Ctrl-C, SIGTERM or SIGHUP.
+    """
     stopping = threading.Event()
     handlers = {number: signal.signal(number, lambda *_: stopping.set()) for number in _stop_signals()}
     try:
@@ -54,7 +72,10 @@ def record(
         rotate_s = recorder.ROTATE_S if rotate is None else parse_duration(rotate, "--rotate", "min") / 10**12
         keep_s = None if keep is None else parse_duration(keep, "--keep", "d") / 10**12
         if site and not ports and (left := [name for name, own in site.slaves.items() if not own.port]):
-            log(f"warning: not recorded, for want of a port in {site_file}: {', '.join(left)}")
+            log(
+                f"warning: these boards are not recorded, because they have no port in {site_file}: "
+                f"{', '.join(left)}"
+            )
         totals = recorder.record(
             boards,
             out,

@@ -17,18 +17,29 @@ def refclock(
         str, typer.Argument(metavar="DIR|PORT", help="The folder that `record` writes, or a board's port.")
     ],
     chrony_sock: Annotated[
-        Path, typer.Option(metavar="PATH", help="As after `refclock SOCK` in chrony.conf.")
+        Path,
+        typer.Option(
+            metavar="PATH", help="chronyd's socket: the path that follows `refclock SOCK` in chrony.conf."
+        ),
     ],
     slave: Annotated[
-        str | None, typer.Option(metavar="NAME", help="In DIR, use only this board. [default: the best]")
+        str | None,
+        typer.Option(metavar="NAME", help="Use only this board of the folder. [default: the best one]"),
     ] = None,
     baud: Baud = None,
     trial: Annotated[
         str | None,
-        typer.Option(metavar="TIME", help="For labels that this computer's clock disputes. [default: 13min]"),
+        typer.Option(
+            metavar="TIME",
+            help="If the receiver's time and this computer's clock disagree, trust the receiver only after "
+            "its time has run steadily for this long. [default: 13min]",
+        ),
     ] = None,
 ) -> None:
-    """Give chronyd the facility's time, while it is locked, until Ctrl-C or SIGTERM."""
+    """Give the boards' time to chronyd, to set computers' clocks.
+
+    The time is passed on only while the board is locked to the receiver. It runs until Ctrl-C or SIGTERM.
+    """
     with until_stopped():
         from ..clock.labels import TRIAL_NS
         from ..monitor.refclock import runner

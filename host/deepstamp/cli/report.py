@@ -13,18 +13,31 @@ from ._progress import progress
 
 def report(
     raw: Annotated[
-        list[Path], typer.Argument(metavar="RAW...|DIR", help="Raw files of any boards, or their folder.")
+        list[Path],
+        typer.Argument(
+            metavar="RAW...|DIR", help="A folder from `record` or `simulate`, or raw files of any boards."
+        ),
     ],
     output: Annotated[
-        Path, typer.Option("--output", "-o", metavar="FILE", help="The page; `-` is standard output.")
+        Path,
+        typer.Option("--output", "-o", metavar="FILE", help="The HTML file to write; - is standard output."),
     ],
     site_file: Annotated[
-        Path | None, typer.Option("--site", metavar="FILE", help="The site.toml. [default: the folder's]")
+        Path | None,
+        typer.Option(
+            "--site",
+            metavar="FILE",
+            help="The site.toml that describes the boards. [default: the one in the folder]",
+        ),
     ] = None,
     start: Start = None,
     stop: Stop = None,
 ) -> None:
-    """Write one HTML page: availability, faults, scatter, Clock Bias, drift, rates and losses."""
+    """Write a report on a recording, as one HTML page.
+
+    The page shows availability, faults, scatter, the receiver's Clock Bias, the oscillators' drift, rates and
+    losses.
+    """
     one_thread()
     from ..monitor.printable import printable
     from ..monitor.report import write_report

@@ -14,26 +14,34 @@ _SHOWN = {"ok": "ok", "unavailable": "n/a"}
 
 
 def selftest(
-    port: Annotated[str, typer.Argument(help="A solo board's device, pyserial URL or udp://ADDRESS:PORT.")],
+    port: Annotated[
+        str, typer.Argument(help="The solo board's serial device, pyserial URL or udp://ADDRESS:PORT.")
+    ],
     seconds: Annotated[
-        float | None, typer.Option(metavar="N", help="How long to listen. [default: 10]")
+        float | None, typer.Option(metavar="N", help="How many seconds to listen for. [default: 10]")
     ] = None,
     free_input: Annotated[
         int | None,
         typer.Option(
             metavar="N",
-            help="Input N has a generator's signal, of 1 to 10 kHz, in place of the test pulse. "
-            "Measure the spacing of the two sampling phases with it.",
+            help="Also check that the board's samples are evenly spaced. For this, give input N a "
+            "generator's signal of 1 to 10 kHz instead of the test pulse.",
         ),
     ] = None,
     inputs: Annotated[
         int | None,
-        typer.Option(metavar="N", help="How many inputs a replayed board has. A real one says so itself."),
+        typer.Option(
+            metavar="N", help="How many inputs the board has. Needed only for a recording that is replayed."
+        ),
     ] = None,
     baud: Baud = None,
     as_json: Json = False,
 ) -> None:
-    """Check a solo board's channels, link and readout, with its test pulse wired to every input."""
+    """Check a solo board's inputs, link and readout.
+
+    First wire the board's test pulse to every input, and its link output to its link input. No receiver is
+    needed.
+    """
     from ..readout import selftest as test
 
     report = test.selftest(

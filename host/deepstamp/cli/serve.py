@@ -17,15 +17,32 @@ _TOKEN_BYTES = 1 << 20
 def serve(
     folder: Annotated[Path, typer.Argument(metavar="DIR", help="The folder that `record` writes.")],
     site_file: shared.SiteFile = None,
-    listen: Annotated[str, typer.Option(metavar="ADDRESS:PORT", help="Where to serve.")] = "127.0.0.1:9465",
+    listen: Annotated[
+        str,
+        typer.Option(
+            metavar="ADDRESS:PORT",
+            help="The address to listen on. The default is open only to this computer.",
+        ),
+    ] = "127.0.0.1:9465",
     token_file: Annotated[
         Path | None,
-        typer.Option(metavar="FILE", help="Clients must send the token in this file, or in DEEPSTAMP_TOKEN."),
+        typer.Option(
+            metavar="FILE",
+            help="Admit only clients that send the token in this file. [default: the variable "
+            "DEEPSTAMP_TOKEN, if it is set]",
+        ),
     ] = None,
-    max_clients: Annotated[int, typer.Option(min=1, metavar="N", help="Refuse any more clients.")] = 64,
-    history: Annotated[str, typer.Option(metavar="DURATION", help="How far back clients may begin.")] = "1d",
+    max_clients: Annotated[
+        int, typer.Option(min=1, metavar="N", help="The most clients to serve at once.")
+    ] = 64,
+    history: Annotated[
+        str, typer.Option(metavar="DURATION", help="How far in the past a client may ask to begin.")
+    ] = "1d",
 ) -> None:
-    """Serve live events over HTTP, as CSV or Arrow, until Ctrl-C or SIGTERM."""
+    """Serve live events to other programs over HTTP.
+
+    Clients ask for /events?slave=NAME, and get CSV or Arrow. It runs until Ctrl-C or SIGTERM.
+    """
     shared.one_thread()
     with stop_flag() as stopping:
         from .. import serving

@@ -16,11 +16,14 @@ from ._progress import progress
 from ._stopping import until_stopped
 
 # The backspace keeps the lines as they are, so that no name is broken at its hyphen.
-_FAULT_HELP = "As in fiber-cut@20s+30s; may be repeated.\n\n\b\n" + textwrap.fill(
-    f"Names: {', '.join(FaultName)}, {InputFault.DEAD}:CHANNEL. "
-    f"With --fine, and then :CHANNEL or :link: {', '.join(LineFault)}.",
-    46,
-    break_on_hyphens=False,
+_FAULT_HELP = (
+    "Add a fault: fiber-cut@20s+30s cuts the fibre for 30 s, from 20 s into the run. May be repeated.\n\n\b\n"
+    + textwrap.fill(
+        f"Names: {', '.join(FaultName)}, {InputFault.DEAD}:CHANNEL. "
+        f"With --fine, and then :CHANNEL or :link: {', '.join(LineFault)}.",
+        46,
+        break_on_hyphens=False,
+    )
 )
 
 
@@ -44,75 +47,147 @@ def _warn_of_refused_marks(master: Path) -> None:
 
 
 def simulate(
-    out: Annotated[Path, _option("DIR", "The folder to write.")],
-    seconds: Annotated[float | None, _option("N", "[default: 10, or all of the capture or events]")] = None,
+    out: Annotated[Path, _option("DIR", "The folder for the simulated recording.")],
+    seconds: Annotated[
+        float | None,
+        _option("N", "How many seconds to simulate. [default: 10, or the whole of --gnss or --events]"),
+    ] = None,
     engine: Annotated[
-        str | None, _option("model|rtl", "rtl runs the real gateware. [default: model]")
+        str | None,
+        _option(
+            "model|rtl",
+            "`model` is a fast model of the boards. `rtl` simulates the real FPGA logic, and is much "
+            "slower. [default: model]",
+        ),
     ] = None,
     format: _settings.FormatName = None,
     link: Annotated[
-        str | None, _option("uart|ethernet", "From the boards to the host. [default: uart]")
+        str | None,
+        _option("uart|ethernet", "How the boards send their data to the computer. [default: uart]"),
     ] = None,
-    gnss: Annotated[Path | None, _option("CAPTURE", "SBF, UBX or NMEA, to replay as the receiver.")] = None,
+    gnss: Annotated[
+        Path | None,
+        _option(
+            "CAPTURE", "Replay this capture of a real receiver (SBF, UBX or NMEA) instead of simulating one."
+        ),
+    ] = None,
     receiver: Annotated[
-        str | None, _option("sbf|ubx|nmea", "What the Master reads. [default: the capture's, or sbf]")
+        str | None, _option("sbf|ubx|nmea", "The receiver's protocol. [default: that of --gnss, or sbf]")
     ] = None,
     built: Annotated[
-        str | None, _option("DATE", "The Master takes an earlier date as false. [default: 2014-01-05]")
+        str | None,
+        _option(
+            "DATE",
+            "The Master takes any date before this one as a fault of the receiver. [default: 2014-01-05]",
+        ),
     ] = None,
-    start: Annotated[str | None, _option("TIME", "[default: 2026-03-01T12:00:00Z]")] = None,
-    pulse_rate: Annotated[int | None, _option("1|10", "Pulses a second. [default: 1]")] = None,
-    pulse_on: Annotated[str | None, _option("gps|receiver", "What the receiver's pulse follows.")] = None,
-    receiver_baud: Annotated[int | None, _option("N", "The receiver's line. [default: 115200]")] = None,
+    start: Annotated[
+        str | None, _option("TIME", "When the run begins. [default: 2026-03-01T12:00:00Z]")
+    ] = None,
+    pulse_rate: Annotated[
+        int | None, _option("1|10", "How many pulses the receiver sends each second. [default: 1]")
+    ] = None,
+    pulse_on: Annotated[
+        str | None,
+        _option("gps|receiver", "Whether the receiver's pulse follows GPS time or the receiver's own clock."),
+    ] = None,
+    receiver_baud: Annotated[
+        int | None, _option("N", "The baud rate of the receiver's serial line. [default: 115200]")
+    ] = None,
     receiver_drift_ppm: Annotated[
-        float | None, _option("PPM", "Of the built-in receiver's clock. [default: -0.097]")
+        float | None,
+        _option("PPM", "The frequency error of the simulated receiver's clock. [default: -0.097]"),
     ] = None,
     rubidium: Annotated[
-        bool, typer.Option("--rubidium", help="A rubidium clock feeds the built-in receiver.")
+        bool, typer.Option("--rubidium", help="Run the simulated receiver from a rubidium clock.")
     ] = False,
-    slaves: Annotated[int | None, _option("N", "[default: 1]")] = None,
-    baud: Annotated[int | None, _option("N", "The Slaves' ports. [default: 1000000]")] = None,
-    events: Annotated[
-        Path | None, _option("FILE.csv", "Columns channel,unix_ns; all Slaves see them.")
+    slaves: Annotated[int | None, _option("N", "How many Slaves to simulate. [default: 1]")] = None,
+    baud: Annotated[
+        int | None, _option("N", "The baud rate of the Slaves' ports. [default: 1000000]")
     ] = None,
-    event_rate: Annotated[float | None, _option("HZ", "Random events at each Slave. [default: 10]")] = None,
+    events: Annotated[
+        Path | None,
+        _option(
+            "FILE.csv",
+            "Send these events to every Slave, instead of random ones. The table needs the columns channel "
+            "and unix_ns.",
+        ),
+    ] = None,
+    event_rate: Annotated[
+        float | None, _option("HZ", "The rate of random events at each Slave. [default: 10]")
+    ] = None,
     fiber_delay: Annotated[
-        list[str] | None, _option("DELAY", "Repeat it for each Slave. [default: 45977ns; solo 7.8ns]")
+        list[str] | None,
+        _option(
+            "DELAY",
+            "The delay from the Master to a Slave. Repeat the option for each Slave. [default: 45977ns; "
+            "with --solo, 7.8ns]",
+        ),
     ] = None,
     drift_ppm: Annotated[
-        list[float] | None, _option("PPM", "Of a Slave's oscillator; repeat it for each. [default: 0.2]")
+        list[float] | None,
+        _option(
+            "PPM",
+            "The frequency error of a Slave's oscillator. Repeat the option for each Slave. [default: 0.2]",
+        ),
     ] = None,
     oscillator: Annotated[
-        str | None, _option("ocxo|tcxo|crystal", "The kind of those oscillators. [default: ocxo]")
+        str | None,
+        _option(
+            "ocxo|tcxo|crystal",
+            "The Slaves' oscillators: oven-controlled, temperature-compensated, or a plain crystal. "
+            "[default: ocxo]",
+        ),
     ] = None,
     allan_deviation: Annotated[
-        float | None, _option("X", "Their flicker noise. [default: that of the kind; 1e-11 for ocxo]")
+        float | None,
+        _option(
+            "X",
+            "The oscillators' flicker noise, as an Allan deviation. [default: set by --oscillator; 1e-11 "
+            "for ocxo]",
+        ),
     ] = None,
     white_fm: Annotated[
-        float | None, _option("X", "Adds white frequency noise with this Allan deviation at 1 s.")
+        float | None,
+        _option("X", "Give the oscillators white frequency noise with this Allan deviation at 1 s."),
     ] = None,
     random_walk_fm: Annotated[
-        float | None, _option("X", "Adds random-walk frequency noise with this Allan deviation at 1 s.")
+        float | None,
+        _option("X", "Give the oscillators random-walk frequency noise with this Allan deviation at 1 s."),
     ] = None,
     wander: Annotated[
-        list[str] | None, _option("SIZE@PERIOD", "Their frequency swings, as in 20ppb@8.3s; may be repeated.")
+        list[str] | None,
+        _option(
+            "SIZE@PERIOD",
+            "Make the oscillators' frequency swing by SIZE once every PERIOD, as in 20ppb@8.3s. May be "
+            "repeated.",
+        ),
     ] = None,
     frequency_record: Annotated[
-        Path | None, _option("FILE", "Measured frequencies, one a second, for them to follow.")
+        Path | None,
+        _option(
+            "FILE",
+            "Make the oscillators follow the measured frequencies in this file, which has one for each "
+            "second.",
+        ),
     ] = None,
     pulse_jitter: Annotated[
-        str | None, _option("RMS", "Adds white jitter to the receiver's pulse, as in 5ns.")
+        str | None, _option("RMS", "Add white jitter to the receiver's pulse, as in 5ns.")
     ] = None,
     unreported_sawtooth: Annotated[
         bool,
-        typer.Option("--unreported-sawtooth", help="The built-in receiver gives its pulse's offset as 0."),
+        typer.Option(
+            "--unreported-sawtooth",
+            help="Make the simulated receiver report its pulse's error (the sawtooth) as 0.",
+        ),
     ] = False,
     rough_from: Annotated[
-        str | None, _option("START", "When the added jitter, noise and wander begin. [default: 0s]")
+        str | None,
+        _option("START", "How long into the run the added jitter, noise and wander begin. [default: 0s]"),
     ] = None,
     fault: Annotated[list[str] | None, _option("NAME@START[+LENGTH]", _FAULT_HELP)] = None,
     inputs: Annotated[
-        int | None, _option("N", "Slaves have only the channels 0 to N-1. [default: 10]")
+        int | None, _option("N", "How many inputs each Slave has: 4 gives the channels 0 to 3. [default: 10]")
     ] = None,
     channels: _settings.Channels = None,
     falling: _settings.Falling = None,
@@ -123,40 +198,61 @@ def simulate(
         bool,
         typer.Option(
             "--solo",
-            help="One solo board. With no receiver, events or faults given, it is wired for `selftest`.",
+            help="Simulate one solo board. Unless you also give a receiver, events or faults, it is wired "
+            "for `selftest`.",
         ),
     ] = False,
     unplug: Annotated[
         list[str] | None,
-        _option("CHANNEL|link|link_gate", "A jumper to leave out of the solo board; may be repeated."),
+        _option("CHANNEL|link|link_gate", "Leave this jumper wire off the solo board. May be repeated."),
     ] = None,
-    seed: Annotated[int | None, _option("N", "The same seed gives the same files. [default: 0]")] = None,
+    seed: Annotated[
+        int | None, _option("N", "The random seed. The same seed gives the same files. [default: 0]")
+    ] = None,
     fine: Annotated[
-        bool, typer.Option("--fine", help="Slaves have delay lines, for fine time. Implies --format native.")
+        bool,
+        typer.Option("--fine", help="Give the Slaves delay lines, for fine time. Implies --format native."),
     ] = False,
     taps: Annotated[
-        Path | None, _option("taps.json", "The lines' delays, from `build --fine`. [default: a ULX3S's]")
+        Path | None,
+        _option(
+            "taps.json",
+            "With --fine: use the delay lines that `build --fine` described in this file. [default: those "
+            "of a ULX3S]",
+        ),
     ] = None,
     line_drift_percent: Annotated[
-        float | None, _option("N", "The lines slow down by this much in an hour, as a board warms up.")
+        float | None,
+        _option(
+            "N", "With --fine: slow the delay lines down by N percent an hour, as when a board warms up."
+        ),
     ] = None,
     event_pattern: Annotated[
         str | None,
         _option(
             "NAME",
-            "random; locked to the Slave's clock; pairs, 12 ns apart; or shared by two channels. "
-            "[default: random]",
+            "How the events are spread in time: `random`; `locked` to the Slave's clock; in `pairs` 12 ns "
+            "apart; or `shared` by two channels. [default: random]",
         ),
     ] = None,
     free_input: Annotated[
-        int | None, _option("N", "This input of the solo board has a generator in place of the test pulse.")
+        int | None,
+        _option("N", "Give this input of the solo board a generator's signal instead of the test pulse."),
     ] = None,
     live: Annotated[
         bool,
-        typer.Option("--live", help="Serve the boards on pseudo-terminals, in real time, until Ctrl-C."),
+        typer.Option(
+            "--live",
+            help="Run in real time until Ctrl-C, and serve each board on a pseudo-terminal that `record` "
+            "can read.",
+        ),
     ] = False,
 ) -> None:
-    """Simulate a facility or a solo board, and write what its ports send beside the true times."""
+    """Simulate a whole installation, to try deepstamp without hardware.
+
+    It writes what each board would send, a site.toml, and the true times of the events. To begin, run
+    `deepstamp simulate --out run`, and then `deepstamp decode run/slave0.raw --site run/site.toml`.
+    """
     options = dict(locals())  # each is named as its field in `Scenario`, or is dealt with below
     from ..backends import backend
     from ..time.text import format_time, parse_day, parse_option
@@ -179,7 +275,7 @@ def simulate(
     options["faults"] = tuple(map(sim.Fault.parse, options.pop("fault") or ()))
     scenario = sim.Scenario(**{name: value for name, value in options.items() if value not in (None, ())})
     if any(fault.name == FaultName.MASTER_RESET and fault.length_ps for fault in scenario.faults):
-        _warn("master-reset has no length; a Master that stays down is master-off")
+        _warn("master-reset has no length; to keep the Master down for a time, use master-off")
     if live:
         with until_stopped():
             sim.simulate_live(scenario, out, ready=lambda: print("ready", flush=True), warn=_warn)
@@ -192,4 +288,7 @@ def simulate(
     if scenario.slave_settings.format == Format.PAPER and not solo:
         _warn_of_refused_marks(out / "master.raw")
     if not sum(counts) and event_rate != 0 and not scenario.is_selftest:
-        _warn("no events; they start at the fourth pulse and stop two before the end")
+        _warn(
+            "no events; give more --seconds, since events start at the fourth pulse and stop two before the "
+            "end"
+        )

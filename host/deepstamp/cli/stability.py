@@ -21,48 +21,98 @@ def _taus(text: str) -> str | list[float]:
 
 def stability(
     file: Annotated[
-        list[Path], typer.Argument(help="Readings, a clock series, CGGTTS, or a Slave's raw files.")
+        list[Path],
+        typer.Argument(help="A file of readings, a clock series, CGGTTS files, or a Slave's raw files."),
     ],
     data: Annotated[
-        str | None, typer.Option(metavar="phase|frequency", help="What bare readings are.")
+        str | None,
+        typer.Option(
+            metavar="phase|frequency",
+            help="Whether a plain column of readings holds time offsets (phase) or frequencies.",
+        ),
     ] = None,
     tau0: Annotated[
         str | None,
-        typer.Option(metavar="DURATION", help="Their step. By default that of their times, or 1s."),
+        typer.Option(
+            metavar="DURATION", help="The time between readings. [default: from the readings' times, or 1s]"
+        ),
     ] = None,
-    kind: Annotated[str, typer.Option(metavar="oadev|adev|mdev|tdev", help="The deviation.")] = "oadev",
-    taus: Annotated[str, typer.Option(metavar="1,2,4|octave|decade|all", help="In seconds.")] = "octave",
-    unit: Annotated[str | None, typer.Option(metavar="s|ms|us|ns|ps", help="Of phase; by default s.")] = None,
-    nominal_hz: Annotated[float | None, typer.Option(metavar="HZ", help="Divides readings in hertz.")] = None,
+    kind: Annotated[
+        str,
+        typer.Option(
+            metavar="oadev|adev|mdev|tdev",
+            help="Which deviation to compute: overlapping Allan, Allan, modified Allan, or time deviation.",
+        ),
+    ] = "oadev",
+    taus: Annotated[
+        str,
+        typer.Option(
+            metavar="1,2,4|octave|decade|all", help="The averaging times: a list in seconds, or a spacing."
+        ),
+    ] = "octave",
+    unit: Annotated[
+        str | None, typer.Option(metavar="s|ms|us|ns|ps", help="The unit of phase readings. [default: s]")
+    ] = None,
+    nominal_hz: Annotated[
+        float | None,
+        typer.Option(
+            metavar="HZ", help="The nominal frequency, for readings in hertz. They are divided by it."
+        ),
+    ] = None,
     column: Annotated[
-        str | None, typer.Option(metavar="NAME", help="The readings, in a wider table.")
+        str | None,
+        typer.Option(metavar="NAME", help="The column that holds the readings, if the table has several."),
     ] = None,
     time_column: Annotated[
-        str | None, typer.Option(metavar="NAME", help="Their times, in that table.")
+        str | None, typer.Option(metavar="NAME", help="The column that holds the readings' times.")
     ] = None,
     time_unit: Annotated[
-        str | None, typer.Option(metavar="s|d|ns", help="Of the times; d is for MJD.")
+        str | None,
+        typer.Option(
+            metavar="s|d|ns", help="The unit of the readings' times. Use d for Modified Julian Dates."
+        ),
     ] = None,
-    remove_drift: Annotated[bool, typer.Option("--remove-drift", help="Of frequency, linear.")] = False,
-    fit: Annotated[bool, typer.Option("--fit", help="Find the levels of three kinds of noise.")] = False,
+    remove_drift: Annotated[
+        bool, typer.Option("--remove-drift", help="Remove a linear drift of frequency first.")
+    ] = False,
+    fit: Annotated[
+        bool,
+        typer.Option(
+            "--fit",
+            help="Also fit the levels of white phase, white frequency and random-walk frequency noise.",
+        ),
+    ] = False,
     confidence: Annotated[
-        float | None, typer.Option(metavar="LEVEL", help="As in 0.683. Adds the columns low, high and alpha.")
+        float | None,
+        typer.Option(
+            metavar="LEVEL",
+            help="Add confidence intervals at this level, as in 0.683. They are the columns low and high; "
+            "alpha is the type of noise.",
+        ),
     ] = None,
-    slave: Annotated[str | None, typer.Option(metavar="NAME", help="Picks raw files from a folder.")] = None,
+    slave: Annotated[
+        str | None, typer.Option(metavar="NAME", help="Which Slave's raw files to take from a folder.")
+    ] = None,
     bias: Annotated[
-        str, typer.Option(metavar="receiver|none", help="A Slave against GPS time, or against the pulses.")
+        str,
+        typer.Option(
+            metavar="receiver|none",
+            help="For raw files: `receiver` compares the Slave's oscillator with GPS time, and `none` with "
+            "the receiver's pulses as they are.",
+        ),
     ] = "receiver",
     constellation: shared.Constellation = None,
     code: shared.Code = None,
     min_elevation: shared.MinElevation = None,
     station: shared.Station = None,
     output: Annotated[
-        Path | None, typer.Option("-o", "--output", metavar="FILE", help="The CSV file.")
+        Path | None,
+        typer.Option("-o", "--output", metavar="FILE", help="Write the deviations to this file, as CSV."),
     ] = None,
     json: Json = False,
     plot: Plot = None,
 ) -> None:
-    """Compute a clock's Allan, modified Allan or time deviation."""
+    """Measure a clock's stability, as an Allan deviation."""
     from ..metrology import stability as analysis
     from ..metrology.clocks import files_in
     from ..metrology.estimators.confidence import ONE_SIGMA

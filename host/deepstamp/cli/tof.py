@@ -54,47 +54,105 @@ def _lines(summary: dict[str, Any]) -> list[str]:
 
 
 def tof(
-    events: Annotated[Path, typer.Argument(help="The detector's events, from decode or correct.")],
-    extractions: Annotated[Path, typer.Option(metavar="FILE", help="The accelerator's, likewise.")],
+    events: Annotated[Path, typer.Argument(help="The detector's events, from `decode` or `correct`.")],
+    extractions: Annotated[
+        Path,
+        typer.Option(
+            metavar="FILE", help="The times of the accelerator's extractions, from `decode` or `correct`."
+        ),
+    ],
     waveforms: Annotated[
-        Path, typer.Option(metavar="FILE", help="The protons: a .npz file, or a table time_ns,current.")
+        Path,
+        typer.Option(
+            metavar="FILE",
+            help="The proton current of the extractions: a .npz file, or a table with the columns time_ns "
+            "and current.",
+        ),
     ],
     baseline: Annotated[
-        str, typer.Option(metavar="LENGTH", help="From the proton monitor, as in '730085.0m +- 0.2m'.")
+        str,
+        typer.Option(
+            metavar="LENGTH",
+            help="The distance from the proton monitor to the detector, as in '730085.0m +- 0.2m'.",
+        ),
     ],
     trigger_delay: Annotated[
-        str | None, _delay("From the stamped extraction to the digitiser's trigger.")
+        str | None,
+        _delay(
+            "The delay from an extraction's time in its table to the trigger of the waveform's digitiser."
+        ),
     ] = None,
-    monitor_delay: Annotated[str | None, _delay("From the protons to the digitiser's input.")] = None,
-    link: Annotated[str | None, _delay("The far clock minus the near one, as calibrated.")] = None,
-    sagnac: Annotated[str | None, _delay("What the Earth's turning adds to light's time.")] = None,
+    monitor_delay: Annotated[
+        str | None,
+        _delay("The delay from the protons passing the monitor to their signal reaching the digitiser."),
+    ] = None,
+    link: Annotated[
+        str | None,
+        _delay(
+            "The detector's clock minus the accelerator's, from a calibration that is in neither site.toml."
+        ),
+    ] = None,
+    sagnac: Annotated[
+        str | None,
+        _delay(
+            "How much the Earth's rotation adds to light's time of flight. It is positive for a beam that "
+            "goes east."
+        ),
+    ] = None,
     systematic: Annotated[
-        list[str] | None, typer.Option(metavar="NAME=DELAY", help="A further uncertainty; may be repeated.")
+        list[str] | None,
+        typer.Option(
+            metavar="NAME=DELAY", help="Add a systematic uncertainty, as in target=1ns. May be repeated."
+        ),
     ] = None,
     template: Annotated[
-        str, typer.Option(metavar="sum|own", help="All waveforms summed, or each event's own, for bunches.")
+        str,
+        typer.Option(
+            metavar="sum|own",
+            help="Fit the events to the `sum` of all waveforms, or each to its `own` extraction's. Use own "
+            "for short bunches.",
+        ),
     ] = "sum",
-    resolution: Annotated[str, _delay("The detector's own jitter, rms.")] = "0ns",
-    search: Annotated[str, _delay("How far from light's time to look.")] = "5us",
-    match_within: Annotated[str, _delay("How well the waveforms are dated.")] = "10ms",
+    resolution: Annotated[
+        str, _delay("The detector's rms time jitter, unless the events' sigma_ns already includes it.")
+    ] = "0ns",
+    search: Annotated[str, _delay("Search this far on each side of light's time of flight.")] = "5us",
+    match_within: Annotated[
+        str, _delay("Pair a waveform with the extraction that is within this time of its unix_ns.")
+    ] = "10ms",
     same_clock: Annotated[
-        bool, typer.Option("--same-clock", help="Vouch that both tables are on one clock.")
+        bool, typer.Option("--same-clock", help="State that both tables were timed by one clock.")
     ] = False,
-    no_fit: Annotated[bool, typer.Option("--no-fit", help="Only tag the events, by light's time.")] = False,
+    no_fit: Annotated[
+        bool,
+        typer.Option(
+            "--no-fit", help="Do not fit. Only tag the events, as if they flew at the speed of light."
+        ),
+    ] = False,
     channels: using.Channels = None,
     slave: using.Slave = None,
     extraction_channel: Annotated[
-        int | None, typer.Option(min=0, max=9, metavar="N", help="The input that sees the kicker.")
+        int | None,
+        typer.Option(
+            min=0, max=9, metavar="N", help="The channel of --extractions that gets the kicker's pulse."
+        ),
     ] = None,
     extraction_slave: using.Slave = None,
     accept: using.Accept = None,
     output: Annotated[
-        Path | None, typer.Option("-o", "--output", metavar="FILE", help="Each event's tag, as CSV.")
+        Path | None,
+        typer.Option(
+            "-o", "--output", metavar="FILE", help="Write each event's tag (on or off spill), as CSV."
+        ),
     ] = None,
     json: Json = False,
     plot: Plot = None,
 ) -> None:
-    """Fit the time of flight of a beam, and tag events as on or off spill."""
+    """Measure a neutrino beam's time of flight.
+
+    It fits the times of the detector's events to the protons' waveforms, and tags each event as on or off
+    spill. A length or a delay may have an uncertainty, as in '30ns +- 1ns'.
+    """
     from .. import tables
     from ..beam import Link, Measured, Station, read_waveforms, time_of_flight
     from ..beam.flight_plot import plot as draw

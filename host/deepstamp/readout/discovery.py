@@ -12,9 +12,9 @@ from ..site import Site
 from .plan import name_of
 
 LINKS = Path("/dev/serial")
-# By USB identity: the board that has this bridge, and which of the bridge's ports is its UART.
+# By USB identity: the boards that have this bridge, and which of the bridge's ports is its UART.
 _BRIDGES = {
-    "0403:6015": ("ULX3S", 0),
+    "0403:6015": ("ULX3S or Icepi Zero", 0),
     "0403:6010": ("ECPIX-5", 1),
     "0403:6011": ("ECPIX-5 r03", 2),
 }

@@ -13,7 +13,7 @@ TESTBENCH := $(BIN)/python -m deepstamp_sim.testbench --bench="$$BENCH" --test="
 $(foreach name,bench test sim,$(if $(filter command line,$(origin $(name))),\
     $(error Write BENCH, TEST and SIM in capitals)))
 
-.PHONY: demo sim waves test install lint prove bitstreams soak bench clean
+.PHONY: demo sim waves test install lint docs prove bitstreams soak bench clean
 
 demo: $(VENV)/.sim
 	@$(BIN)/python -m deepstamp_sim.demo $(CAPTURE)
@@ -34,6 +34,10 @@ lint: install
 	$(BIN)/ruff format --check .
 	$(BIN)/lint-imports --no-cache
 	$(BIN)/mypy
+
+docs: $(VENV)/.docs
+	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env docs build/docs
+	@echo "Open build/docs/index.html"
 
 prove: install
 	$(PYTEST) -m proof tests/formal

@@ -1,6 +1,6 @@
 """What a Slave's oscillator costs in accuracy, on the model engine.
 
-Prints the table of docs/tasks/build.md.
+Prints the second table of docs/measurements/receivers-and-oscillators.md.
 """
 
 import re

@@ -1,6 +1,6 @@
 """What fine time costs `decode`: one stream with and without its lines' frames.
 
-See docs/how-it-works/fine-time.md.
+See docs/measurements/rates.md.
 
 It fails if the lines more than double the CPU time.
 """

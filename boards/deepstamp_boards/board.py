@@ -27,7 +27,7 @@ class LineSite:
 
 @dataclass(frozen=True, kw_only=True)
 class Board:
-    """docs/tasks/build.md shows how to add one."""
+    """docs/tasks/porting.md shows how to add one."""
 
     name: str
     platform: str  # an Amaranth platform, as `module:class`

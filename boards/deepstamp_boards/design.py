@@ -50,7 +50,7 @@ def default_addresses(role: str, board_id: int = 0) -> udp.Addresses:
 
 @dataclass(frozen=True, kw_only=True)
 class Design:
-    """The options of `deepstamp build`; docs/tasks/build.md describes each.
+    """The options of `deepstamp build`; docs/reference/build-options.md describes each.
 
     With `addresses`, frames leave over Ethernet. `timing` differs from its default only in tests.
     """

@@ -1,4 +1,4 @@
-"""`python -m deepstamp_boards.pinout` prints the pin tables of docs/tasks/bring-up.md."""
+"""`python -m deepstamp_boards.pinout` prints the pin tables of docs/reference/pins.md."""
 
 from .board import Board
 from .catalog import BOARDS

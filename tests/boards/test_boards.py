@@ -17,7 +17,7 @@ DOCS = Path(__file__).parents[2] / "docs"
 
 
 def test_the_documented_pins_are_current():
-    page = (DOCS / "tasks/bring-up.md").read_text()
+    page = (DOCS / "reference/pins.md").read_text()
     for table in (pinout.pin_table(), pinout.led_table()):
         assert f"\n\n{table}\n" in page, "paste in what `python -m deepstamp_boards.pinout` prints"
 

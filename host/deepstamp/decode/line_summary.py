@@ -1,6 +1,6 @@
 """What a decoder's summary says of a fine build's delay lines.
 
-docs/how-it-works/fine-time.md explains each key.
+docs/reference/line-health.md explains each key.
 """
 
 from collections.abc import Iterator

@@ -21,6 +21,7 @@ from .floorplan import Netlist, logic_tiles, nearest_tiles, tie_gearbox
 from .gate import find_gate, gate_alone, lock_routes, place_gate
 from .line_floorplan import corrected_sdf, tie_lines
 from .pins import MASTERS, SLAVES
+from .reset_tree import branch_reset
 from .top import Top, balls_of, platform_for
 
 SOURCE = "top.il"
@@ -135,6 +136,8 @@ def fix_in_place(role: str, board: Board, folder: Path, lines: Sequence[int] = (
         tie_gearbox(netlist, [tile for tile in tiles if tile != gate_tile])
     if lines:
         fix_lines(netlist, board, lines)
+    if role == "solo":
+        branch_reset(netlist)
     (folder / FIXED).write_text(json.dumps(whole))
 
 

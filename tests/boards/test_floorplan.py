@@ -4,6 +4,7 @@ import pytest
 
 from deepstamp.errors import InputError
 from deepstamp_boards.floorplan import nearest_tiles, tie_flip_flop, tie_gearbox
+from deepstamp_boards.reset_tree import branch_reset
 
 
 def netlist(**cells):
@@ -49,3 +50,19 @@ def test_any_other_data_passes_unchanged_through_a_new_lut(data):
 def test_a_gearbox_that_is_not_found_is_an_error():
     with pytest.raises(InputError, match="no register turn"):
         tie_gearbox(netlist(), ["X2/Y2"])
+
+
+def test_a_branched_reset_reaches_the_same_flip_flops_through_small_nets():
+    core = {f"core{n:03}": ("TRELLIS_FF", {"LSR": 2}) for n in range(600)}
+    never_reset = {f"fast{n:03}": ("TRELLIS_FF", {"LSR": "0"}) for n in range(700)}
+    design = netlist(cleared=("TRELLIS_FF", {"LSR": 3}), **core, **never_reset)
+    branch_reset(design)
+
+    cells = design["cells"]
+    buffers = {cell["connections"]["Z"][0]: cell for cell in cells.values() if cell["type"] == "LUT4"}
+    assert [cell["connections"]["A"] for cell in buffers.values()] == [[2]] * 3
+    assert {int(cell["parameters"]["INIT"], 2) for cell in buffers.values()} == {0xAAAA}
+    branches = [cells[name]["connections"]["LSR"][0] for name in core]
+    assert [branches.count(net) for net in buffers] == [256, 256, 88]
+    assert cells["cleared"]["connections"]["LSR"] == [3]
+    assert all(cells[name]["connections"]["LSR"] == ["0"] for name in never_reset)

@@ -12,7 +12,8 @@ if TYPE_CHECKING:
     from .decode.from_files import decode_files
     from .decode.from_port import read_port
     from .decode.live.events import follow
-    from .decode.loading import DataWarning, load, load_chunks
+    from .decode.loading import load, load_chunks
+    from .errors import DataWarning
     from .events import NO_TIME, Flag
     from .formats.settings import Settings
     from .matching import match_clock
@@ -65,7 +66,7 @@ _HOMES = {
     "find_ports": ".readout.discovery",
     "read_port": ".decode.from_port",
     "follow": ".decode.live.events",
-    "DataWarning": ".decode.loading",
+    "DataWarning": ".errors",
     "load": ".decode.loading",
     "load_chunks": ".decode.loading",
     "Board": ".readout.plan",

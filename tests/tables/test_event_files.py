@@ -12,6 +12,7 @@ import pandas
 import polars
 import pyarrow.parquet
 import pytest
+import uproot
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -22,7 +23,7 @@ from deepstamp.tables import describe, follow_events, open_writer, read_events, 
 
 from ..helpers import SAMPLES
 
-FORMATS = ["csv", "parquet", "h5", "npy"]
+FORMATS = ["csv", "parquet", "h5", "npy", "root", "jsonl"]
 T = 1481028700053109364  # 2016-12-06, when GPS-UTC was 17 s
 ROWS = [
     (2, T, 7, 1165063917053109364, 1.75, 0),
@@ -31,6 +32,26 @@ ROWS = [
 ]
 EVENTS = np.zeros(3, EVENT)
 EVENTS[[name for name, _ in COLUMNS]] = np.array(ROWS, COLUMNS)
+
+
+def from_hdf5(path):
+    with h5py.File(path) as file:
+        return pandas.DataFrame(file["events"][:])
+
+
+def from_root(path):
+    with uproot.open(path) as file:
+        return pandas.DataFrame(file["events"].arrays(library="np"))
+
+
+LOADERS = {
+    "csv": pandas.read_csv,
+    "parquet": pandas.read_parquet,
+    "h5": from_hdf5,
+    "npy": lambda path: pandas.DataFrame(np.load(path)),
+    "root": from_root,
+    "jsonl": lambda path: pandas.read_json(path, lines=True),
+}
 
 
 def write(path, events=EVENTS, raw_columns=False, **summary):
@@ -48,7 +69,7 @@ def from_text(folder, text):
 
 
 @pytest.mark.parametrize("form", FORMATS)
-def test_files_that_version_0_1_wrote(form):
+def test_the_first_sample_of_each_format(form):
     path = SAMPLES / "formats" / f"events.{form}"
     assert read_events(path).tobytes() == EVENTS.tobytes()
     assert read_metadata(path)["bias"] == "none"
@@ -71,12 +92,7 @@ def test_there_and_back(tmp_path, form):
 
 @pytest.mark.parametrize("form", FORMATS)
 def test_pandas_keeps_every_digit(tmp_path, form):
-    def from_hdf5(path):
-        with h5py.File(path) as file:
-            return pandas.DataFrame(file["events"][:])
-
-    load = {"csv": pandas.read_csv, "parquet": pandas.read_parquet, "h5": from_hdf5}
-    table = load.get(form, lambda path: pandas.DataFrame(np.load(path)))(write(tmp_path / f"e.{form}"))
+    table = LOADERS[form](write(tmp_path / f"e.{form}"))
     assert list(table)[:6] == ["channel", "unix_ns", "ps", "gps_ns", "sigma_ns", "flags"]
     assert int(table["unix_ns"][0]) == T
     assert table["unix_ns"][1] is pandas.NA if form == "parquet" else table["unix_ns"][1] == NO_TIME
@@ -207,6 +223,9 @@ def test_following_gives_each_row_before_the_next_is_written(monkeypatch):
 def test_missing_extras_are_named(tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "h5py", None)
     monkeypatch.setitem(sys.modules, "matplotlib", None)
+    monkeypatch.setitem(sys.modules, "uproot", None)
+    with pytest.raises(InputError, match=r"the extra `root`"):
+        write(tmp_path / "e.root")
     with pytest.raises(InputError, match=r"the extra `hdf5`"):
         write(tmp_path / "e.h5")
     with pytest.raises(InputError, match=r"the extra `plot`"):

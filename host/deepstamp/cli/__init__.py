@@ -22,6 +22,7 @@ import typer
 from ..errors import InputError
 from ..version import __version__
 from ._help import CommandsByTask, Subcommands
+from ._warnings import showing_warnings
 
 COMMANDS = [module.name for module in pkgutil.iter_modules(__path__) if not module.name.startswith("_")]
 
@@ -66,7 +67,8 @@ def _reporting(command: Callable[..., None]) -> Callable[..., None]:
     @functools.wraps(command)
     def run(**options: Any) -> None:
         try:
-            command(**options)
+            with showing_warnings():
+                command(**options)
         except BrokenPipeError:
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # for the flush at exit
         except (InputError, OSError) as error:

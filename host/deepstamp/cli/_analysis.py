@@ -9,6 +9,8 @@ from typing import Annotated, Any
 
 import typer
 
+from ._warnings import shown
+
 Json = Annotated[bool, typer.Option("--json", help="Print the result as one JSON object.")]
 Plot = Annotated[
     Path | None,
@@ -28,6 +30,8 @@ def _plain(value: Any) -> Any:
 
 def print_json(result: Mapping[str, Any]) -> None:
     """One object on standard output. NumPy's values become plain ones, and NaN becomes null."""
+    if shown and "warnings" in result:
+        result = {**result, "warnings": [*shown, *result["warnings"]]}
     print(json.dumps(_plain(result), indent=2), flush=True)
 
 

@@ -63,7 +63,10 @@ Summary = Annotated[
 Output = Annotated[
     Path,
     typer.Option(
-        "-o", "--output", metavar="FILE", help="A .csv, .parquet, .h5 or .npy file; - is standard output."
+        "-o",
+        "--output",
+        metavar="FILE",
+        help="A .csv, .parquet, .h5, .npy, .root or .jsonl file; - is CSV on standard output.",
     ),
 ]
 Intervals = Annotated[

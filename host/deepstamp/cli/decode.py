@@ -16,7 +16,9 @@ if TYPE_CHECKING:
 
 
 def decode(
-    raw: Annotated[list[Path], typer.Argument(help="Raw files or folders; - is standard input.")],
+    raw: Annotated[
+        list[Path], typer.Argument(help="The files or folders that `record` wrote, or - for standard input.")
+    ],
     site_file: shared.SiteFile = None,
     slave: shared.Slave = None,
     fiber_delay: shared.FiberDelay = None,
@@ -37,18 +39,29 @@ def decode(
             "-o",
             "--output",
             metavar="FILE|DIR/",
-            help="A .csv, .parquet, .h5 or .npy file, or - for standard output; or a "
-            "folder for Parquet by Slave and day.",
+            help="Where to write the events. The suffix picks the format: .csv, .parquet, .h5, .npy, .root "
+            "or .jsonl. - is CSV on standard output. A folder gets Parquet files for each Slave and day.",
         ),
     ] = "-",
     jobs: Annotated[
-        int | None, typer.Option(min=1, metavar="N", help="With -o DIR/: processes; default all cores.")
+        int | None,
+        typer.Option(
+            min=1, metavar="N", help="With -o DIR/: use N processes. The default is one for each core."
+        ),
     ] = None,
     scheduler: Annotated[
-        str | None, typer.Option(metavar="ADDRESS", help="With -o DIR/: run on this Dask cluster.")
+        str | None,
+        typer.Option(metavar="ADDRESS", help="With -o DIR/: run on the Dask cluster at this address."),
     ] = None,
     redo: Annotated[
-        bool, typer.Option("--redo", help="With -o DIR/: replace an earlier run's results.")
+        bool,
+        typer.Option(
+            "--redo", help="With -o DIR/: decode everything again, and replace what is in the folder."
+        ),
+    ] = False,
+    names: Annotated[
+        bool,
+        typer.Option("--names", help="Add the column `name`, with each channel's name from the site file."),
     ] = False,
 ) -> None:
     """Turn a Slave's recorded stream into a table of UTC times."""
@@ -77,6 +90,10 @@ def decode(
                 f"each Slave's folder in {output} gets its _summary.json and _intervals.csv; leave out "
                 "--summary and --intervals"
             )
+        if names:
+            raise InputError(
+                "--names is for a single file, as in -o events.parquet; leave it out for a folder"
+            )
         with progress() as show:
             summaries = decode_archive(
                 raw,
@@ -104,6 +121,7 @@ def decode(
         summary=summary,
         intervals=intervals,
         raw_columns=raw_columns,
+        names=names,
         site=site_file,
         inputs=files,
     )

@@ -9,7 +9,7 @@ from typing import Any, TypedDict, Unpack
 import numpy as np
 from numpy.typing import NDArray
 
-from ..errors import InputError
+from ..errors import DataWarning, InputError
 from ..events import EVENT, Events
 from ..raw.find import select
 from ..site import Site
@@ -19,10 +19,6 @@ from .from_files import decode_files
 
 MAX_EVENTS = 50_000_000
 Paths = str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
-
-
-class DataWarning(UserWarning):
-    """Events were lost, or their times need care. `decode` prints the same."""
 
 
 class Options(TypedDict, total=False):

@@ -24,7 +24,7 @@ from .folder import as_stored
 HEAD_BYTES = 4 << 20  # a file with no record this far in is of another kind
 _CHUNK_BYTES = records.SIZE << 17  # whole records, so that a reader need not join any
 _LONGEST_S = 1.0  # that bytes from a slow pipe wait to be joined
-_TABLES = (b"PAR1", b"\x93NUMPY", b"\x89HDF")
+_TABLES = (b"PAR1", b"\x93NUMPY", b"\x89HDF", b"root\0")
 _PACKED = {b"PK\3\4": "a zip file or a workbook", b"BZh": "bzip2", b"\xfd7zXZ": "xz", b"7z\xbc\xaf": "7z"}
 
 

@@ -2,7 +2,7 @@
 
 import base64
 import json
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import IO, Any
 
@@ -10,12 +10,12 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from ..errors import InputError
 from ..events import COLUMNS, EVENT, FINE_SIGMA_NS, NO_TIME, Events, Flag
 from ..time.text import utc_text
 from . import metadata
-from .npy import narrowed
-from .rows import Table, numbers_of
+from .columns import name_cell
+from .rows import Table, column_name, numbers_of
+from .sinks import NAME, ChannelNames, Groups
 
 _TIMES = ("unix_ns", "gps_ns")
 _GROUP_ROWS = 1 << 18
@@ -87,17 +87,21 @@ def record_batch(events: Events, schema: Any) -> Any:
 class CsvSink:
     """Writes events as CSV. The header waits for the first call, so a refused input leaves no output."""
 
-    def __init__(self, path: Path, file: IO[bytes], dtype: np.dtype[np.void]) -> None:
+    def __init__(
+        self, path: Path, file: IO[bytes], dtype: np.dtype[np.void], names: ChannelNames | None = None
+    ) -> None:
         self._file = file
         self._started = False
-        self._names = list(dtype.names or ())
-        self._names.insert(len(COLUMNS), "utc")
+        self._names = names
+        self._columns = list(dtype.names or ())
+        self._columns.insert(len(COLUMNS), "utc")
 
     def write(self, events: Events) -> None:
         import pyarrow.csv
 
         if not self._started:
-            self._file.write(",".join(self._names).encode() + b"\n")
+            header = self._columns if self._names is None else [*self._columns, NAME]
+            self._file.write(",".join(header).encode() + b"\n")
             self._started = True
         options = pyarrow.csv.WriteOptions(include_header=False, quoting_style="none")
         for start in range(0, len(events), _GROUP_ROWS):
@@ -107,11 +111,18 @@ class CsvSink:
                 "flags": _words(piece["flags"]),
                 "utc": _strings(utc_text(piece["unix_ns"], piece["flags"] & Flag.LEAP_SECOND.value != 0)),
             }
-            arrays = [special[name] if name in special else _numbers(piece[name]) for name in self._names]
+            arrays = [special[name] if name in special else _numbers(piece[name]) for name in self._columns]
             sink = pa.BufferOutputStream()
-            pyarrow.csv.write_csv(pa.Table.from_arrays(arrays, self._names), sink, options)
-            self._file.write(sink.getvalue())
+            pyarrow.csv.write_csv(pa.Table.from_arrays(arrays, self._columns), sink, options)
+            self._file.write(self._with_names(sink.getvalue(), piece))
         self._file.flush()
+
+    def _with_names(self, text: Any, events: Events) -> Any:
+        """Arrow quotes every text cell or none, so the names are added to its lines afterwards."""
+        if self._names is None:
+            return text
+        ends = self._names.of(events, lambda name: f",{name_cell(name)}\n".encode(errors="replace"))
+        return b"".join(map(bytes.__add__, text.to_pybytes().splitlines(), ends))
 
     def finish(self, described: metadata.Metadata) -> None:
         self.write(np.empty(0, EVENT))
@@ -123,40 +134,41 @@ class CsvSink:
 class ParquetSink:
     """Writes events as Parquet, holding at most one group of rows in memory."""
 
-    def __init__(self, path: Path, file: IO[bytes], dtype: np.dtype[np.void]) -> None:
+    def __init__(
+        self, path: Path, file: IO[bytes], dtype: np.dtype[np.void], names: ChannelNames | None = None
+    ) -> None:
         import pyarrow.parquet
 
-        self._schema = schema_of(dtype)
-        self._dtype = dtype
-        self._held: list[bytes] = []
-        self._rows = 0
+        self._plain_schema = schema_of(dtype)
+        self._schema = self._plain_schema
+        self._names = None
+        if names is not None:
+            self._schema = self._schema.append(pa.field(NAME, pa.string()))
+            self._names = _strings(np.char.encode(names.texts, "utf-8"))
+        self._groups = Groups(dtype, _GROUP_ROWS)
         self._writer = pyarrow.parquet.ParquetWriter(
             file,
             self._schema,
             compression="zstd",
-            use_dictionary=["channel", "flags"],
+            use_dictionary=["channel", "flags", NAME],
             column_encoding=dict.fromkeys(_TIMES, "DELTA_BINARY_PACKED"),
             write_page_checksum=True,
             store_schema=False,  # `finish` stores it, once the metadata is known
         )
 
     def write(self, events: Events) -> None:
-        while len(events):
-            piece, events = np.split(events, [_GROUP_ROWS - self._rows])
-            self._held.append(narrowed(piece, self._dtype).tobytes())
-            self._rows += len(piece)
-            if self._rows == _GROUP_ROWS:
-                self._write_group()
+        for group in self._groups.add(events):
+            self._write_group(group)
 
-    def _write_group(self) -> None:
-        events = np.frombuffer(b"".join(self._held), self._dtype)
-        self._held = []
-        self._rows = 0
-        self._writer.write_batch(record_batch(events, self._schema))
+    def _write_group(self, events: Events) -> None:
+        arrays = record_batch(events, self._plain_schema).columns
+        if self._names is not None:
+            arrays.append(self._names.take(_numbers(events["channel"])))
+        self._writer.write_batch(pa.RecordBatch.from_arrays(arrays, schema=self._schema))
 
     def finish(self, described: metadata.Metadata) -> None:
-        if self._rows:
-            self._write_group()
+        if len(rest := self._groups.take()):
+            self._write_group(rest)
         # Arrow takes a table's metadata from the stored schema alone. Other readers look at the file's keys.
         keys = self._schema.metadata | {metadata.KEY.encode(): json.dumps(described).encode()}
         stored_schema = base64.b64encode(self._schema.with_metadata(keys).serialize())
@@ -182,7 +194,10 @@ def read_metadata(path: Path, file: Path) -> metadata.Metadata:
     return described | {"rows": rows}
 
 
-def _values(path: Path, name: str, array: Any) -> NDArray[Any]:
+def _values(name: str, array: Any) -> NDArray[Any]:
+    """A column as numbers or as text. Integers with empty cells are objects, unless they are event times."""
+    if pa.types.is_nested(array.type) or pa.types.is_binary(array.type):
+        return np.fromiter(array.to_pylist(), object, len(array))
     if not (pa.types.is_integer(array.type) or pa.types.is_floating(array.type)):
         encoded = array.cast(pa.string()).dictionary_encode(null_encoding="encode")
         words = np.array([word or "" for word in encoded.dictionary.to_pylist()], object)
@@ -191,18 +206,18 @@ def _values(path: Path, name: str, array: Any) -> NDArray[Any]:
     values = numbers_of(array, np.dtype(f"{kind}{array.type.bit_width // 8}"))
     if not array.null_count:
         return values
-    if kind != "f" and name not in _TIMES:
-        raise InputError(f"{path}: the column {name} has empty cells")
+    if kind != "f" and column_name(name) not in _TIMES:
+        return np.array(array.to_pylist(), object)
     valid = numbers_of(array.is_valid().cast(pa.uint8()), np.dtype(bool))
     return np.where(valid, values, np.nan) if kind == "f" else np.where(valid, values.astype("i8"), NO_TIME)
 
 
-def read(path: Path, file: Path, rows: int) -> Iterator[Table]:
-    """The events in the Parquet `file`, as tables of at most `rows` rows. Errors call the file `path`."""
+def read(path: Path, file: Path, rows: int, wanted: Callable[[str], bool]) -> Iterator[Table]:
+    """The `wanted` columns of the Parquet `file`, at most `rows` rows at once."""
     import pyarrow.parquet
 
     with pyarrow.parquet.ParquetFile(file, page_checksum_verification=True) as opened:
-        names = [name for name in opened.schema_arrow.names if name in (*(EVENT.names or ()), "slave")]
+        names = [name for name in opened.schema_arrow.names if wanted(name)]
         yield {name: np.empty(0, np.int64) for name in names}
         for batch in opened.iter_batches(rows, columns=names):
-            yield {name: _values(path, name, batch[name]) for name in names}
+            yield {name: _values(name, batch[name]) for name in names}

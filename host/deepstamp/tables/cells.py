@@ -62,15 +62,16 @@ def _integer(cell: str) -> int:
 
 
 class Column:
-    """Reads one column's cells, and holds it to one decimal mark."""
+    """Reads one column's cells, and holds it to one decimal mark. Errors count rows by `counter`."""
 
-    def __init__(self, path: Path, name: str, kind: Kind, place: int) -> None:
+    def __init__(self, path: Path, name: str, kind: Kind, place: int, counter: str = "line") -> None:
         self.name = name
         self.kind = kind
         self.place = place
         self.dtype = np.dtype(_DTYPES.get(kind, object))
         self.mark = ""  # the decimal mark, once a cell has shown it beyond doubt
         self._path = path
+        self._counter = counter
         self._doubtful: dict[str, tuple[int, str]] = {}
 
     def read(self, cells: list[str], lines: list[int]) -> NDArray[Any]:
@@ -82,14 +83,19 @@ class Column:
             try:
                 values.append(self._number(cell.replace("\N{MINUS SIGN}", "-").removeprefix("'"), line))
             except ValueError as error:
-                raise InputError(f"{self._path}, line {line}: {self.name} is {error}") from None
+                raise self.error(line, str(error)) from None
         for mark, (line, cell) in self._doubtful.items():
             if mark != (self.mark or "."):
-                raise InputError(
-                    f"{self._path}, line {line}: {self.name} is {cell}, where {mark!r} could mark decimals "
-                    "or thousands; save it with decimal points and no thousands separator"
+                raise self.error(
+                    line,
+                    f"{cell}, where {mark!r} could mark decimals or thousands; save it with decimal points "
+                    "and no thousands separator",
                 )
         return np.array(values, self.dtype)
+
+    def error(self, line: int, what: str) -> InputError:
+        """An error that says of this column's cell on a line that it is `what`."""
+        return InputError(f"{self._path}, {self._counter} {line}: {self.name} is {what}")
 
     def _number(self, cell: str, line: int) -> int | float | Decimal:
         if self.kind in (Kind.INTEGER_OR_NAT, Kind.FLOAT_OR_NAN) and cell.lower() in ABSENT:

@@ -1,6 +1,7 @@
 """Named columns as CSV, for the tables of the analysis commands."""
 
 import re
+import warnings
 from collections.abc import Mapping
 from enum import IntFlag
 from pathlib import Path
@@ -9,12 +10,27 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from ..errors import InputError
+from ..errors import DataWarning, InputError
 from ..events import Flag
 from ..files import write_whole
 
 NOT_CSV = (".parquet", ".h5", ".hdf5", ".npy", ".npz", ".gz", ".zst", ".xlsx", ".xls", ".raw", ".root")
+_MAY_BE_CSV = ("", ".csv", ".txt", ".dat", ".log", ".out")
 _ROWS = 1 << 16
+_PLAIN_NUMBER = re.compile(r"[+-]?[0-9]*\.?[0-9]+([eE][+-]?[0-9]+)?")
+# What a spreadsheet turns into a number, a date, a time or a truth value, such as 007, 1-2, 3E5 and MAR1.
+_MONTH = "jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec"
+_NOT_TEXT = re.compile(
+    rf"(?=.*[0-9])(?:[0-9\s.,:/()%$+-]|(?<=[0-9])e|[ap]m\b|(?:{_MONTH})[a-z]*+)+|true|false|#.*",
+    re.IGNORECASE,
+)
+
+
+def warn_if_misnamed(path: Path) -> None:
+    """Warns if CSV is about to be written under a name that suggests something else."""
+    if path.suffix.lower() not in _MAY_BE_CSV:
+        text = f"{path} is written as CSV, which its name does not say; end the name with .csv"
+        warnings.warn(text, DataWarning, stacklevel=3)
 
 
 def flag_words(flags: NDArray[Any], kind: type[IntFlag] = Flag) -> NDArray[np.object_]:
@@ -24,12 +40,24 @@ def flag_words(flags: NDArray[Any], kind: type[IntFlag] = Flag) -> NDArray[np.ob
     return np.array(words, object)[which]
 
 
+def _is_formula(text: str) -> bool:
+    return text.lstrip().startswith(("=", "+", "-", "@")) and not _PLAIN_NUMBER.fullmatch(text)
+
+
+def _quoted(text: str) -> str:
+    return '"' + text.replace('"', '""') + '"' if re.search(r'[",;\t\r\n]', text) else text
+
+
 def _text(value: object) -> str:
     if not isinstance(value, str):
         return "" if value is None else str(value)
-    if value.lstrip().startswith(("=", "+", "-", "@")):  # a spreadsheet would run it as a formula
-        value = "'" + value
-    return '"' + value.replace('"', '""') + '"' if re.search(r'[",;\t\r\n]', value) else value
+    return _quoted("'" + value if _is_formula(value) else value)
+
+
+def name_cell(name: str) -> str:
+    """A name as a CSV cell on one line. It gets a leading `'` if a spreadsheet would not keep it as text."""
+    name = " ".join(name.splitlines())
+    return _quoted("'" + name if _is_formula(name) or _NOT_TEXT.fullmatch(name) else name)
 
 
 def _cells(values: NDArray[Any]) -> list[str]:
@@ -49,6 +77,7 @@ def write_table(path: Path | str, columns: Mapping[str, ArrayLike], header: bool
     arrays = [np.asarray(values) for values in columns.values()]
     if path.suffix.lower() in NOT_CSV:
         raise InputError(f"{path}: this table is written as CSV only; name a .csv file")
+    warn_if_misnamed(path)
     (length,) = {len(values) for values in arrays}
     with write_whole(path) as file:
         if header:

@@ -2,26 +2,28 @@
 
 import json
 import re
+import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
-from importlib import import_module
+from contextlib import closing, suppress
 from pathlib import Path
-from tokenize import TokenError
-from types import ModuleType
 
 import numpy as np
 
-from ..errors import InputError
+from ..errors import DataWarning, InputError
 from ..events import EVENT, Events
-from ..files import STDIO, is_pipe, peek, read_chunks, read_head, read_text, temporary_copy
-from . import hdf5, metadata, npy, uncertainty
+from ..files import STDIO, is_pipe, peek, read_chunks, read_text
+from ..stats.arrays import joined
+from . import jsonl, metadata, uncertainty
 from .cells import Kind
 from .filling import to_events
-from .rows import Table
-from .text import MAX_ROWS, parse_table
+from .formats import CHUNK_ROWS, binary_format, by_name, numbered, seekable, text_layout, typed
+from .notices import Missing, split_at_notices
+from .repeats import Repeats
+from .rows import Table, column_name
+from .text import MAX_ROWS
 
-_MODULES = {b"PAR1": ".arrow", hdf5.MAGIC: ".hdf5", npy.MAGIC: ".npy"}
-_CHUNK_ROWS = 1 << 15
+_LIVE_ROWS = 1 << 18  # how far back a live stream is checked for repeats
+_SHUFFLED_ROWS = 1 << 19
 _REQUIRED = {"channel": Kind.INTEGER, "unix_ns": Kind.INTEGER_OR_NAT}
 _OPTIONAL = {
     name: Kind.FLOAT_OR_NAN if EVENT[name].kind == "f" else Kind.INTEGER
@@ -30,33 +32,11 @@ _OPTIONAL = {
 } | {"gps_ns": Kind.INTEGER_OR_NAT, "flags": Kind.TEXT, "slave": Kind.TEXT}
 
 
-def _binary_format(head: bytes) -> ModuleType | None:
-    names = [name for magic, name in _MODULES.items() if head.startswith(magic)]
-    return import_module(names[0], __package__) if names else None
-
-
-@contextmanager
-def _seekable(path: Path, head: bytes, chunks: Iterator[bytes]) -> Iterator[Path]:
-    """The file itself, or a copy of it if it is compressed or piped.
-
-    A library's error inside the block becomes an `InputError` about a damaged file.
-    """
-    try:
-        if not is_pipe(path) and read_head(path, 4) == head[:4]:
-            yield path
-        else:
-            with temporary_copy(chunks, str(path)) as copy:
-                yield copy
-    except (OSError, ValueError, KeyError, SyntaxError, TokenError, NotImplementedError) as error:
-        cause = " ".join(str(error).split())[:200]
-        raise InputError(f"{path}: it is cut short or damaged ({cause})") from None
-
-
 def _file_metadata(path: Path) -> metadata.Metadata:
     head, chunks = peek(read_chunks(path), 8)
-    if not (module := _binary_format(head)):
+    if not (module := binary_format(head)):
         return metadata.read_sidecar(path)
-    with _seekable(path, head, chunks) as file:
+    with seekable(path, head, chunks) as file:
         found: metadata.Metadata = module.read_metadata(path, file)
         return found
 
@@ -115,26 +95,34 @@ def read_metadata(path: Path | str, slave: str | None = None) -> metadata.Metada
     return common | uncertainty.summarised(uncertainty.of_table(common))
 
 
-def _tables(path: Path, slave: str | None, live: bool) -> Iterator[Table]:
+def _tables(path: Path, slave: str | None, live: bool) -> Iterator[Table | Missing]:
     head, chunks = peek(read_chunks(path), 8)
-    if not (module := _binary_format(head)):
-        yield from parse_table(path, chunks, _REQUIRED, _OPTIONAL, live)
-        return
-    with _seekable(path, head, chunks) as file:
-        owner = module.read_metadata(path, file).get("slave")
-        if slave and owner and slave != owner:
-            raise InputError(f"{path} holds the events of {owner}, not of {slave}")
-        start = 1
-        for table in module.read(path, file, _CHUNK_ROWS):
-            count = len(next(iter(table.values()), ()))
-            yield {**table, "row": np.arange(start, start + count)}
-            start += count
+    if module := binary_format(head):
+        names = _REQUIRED | _OPTIONAL
+        with seekable(path, head, chunks) as file:
+            owner = module.read_metadata(path, file).get("slave")
+            if slave and owner and slave != owner:
+                raise InputError(f"{path} holds the events of {owner}, not of {slave}")
+            tables = module.read(path, file, CHUNK_ROWS, lambda title: column_name(title) in names)
+            for table, rows in numbered(tables):
+                yield by_name(path, table, names) | {"row": rows}
+    elif jsonl.begins(head):
+        for table, lines in jsonl.read(path, chunks, live):
+            yield typed(path, table, lines, "line", _REQUIRED, _OPTIONAL) | {"line": lines}
+    elif head or not metadata.read_sidecar(path):  # JSON Lines with no events is an empty file
+        layout, blocks = text_layout(path, head, chunks, _REQUIRED, _OPTIONAL, live)
+        for block in blocks:
+            for piece in split_at_notices(*block):
+                yield piece if isinstance(piece, Missing) else layout.read(*piece)
 
 
-def _events(path: Path, slave: str | None, live: bool) -> Iterator[Events]:
+def _every_row(path: Path, slave: str | None, live: bool) -> Iterator[Events | Missing]:
     seen: set[str] = set()
     for file in _parts(path, slave) if path != STDIO and path.is_dir() else [path]:
         for table in _tables(file, slave, live):
+            if isinstance(table, Missing):
+                yield table
+                continue
             if "slave" in table:
                 owners = table["slave"].astype(str)
                 seen.update(np.unique(owners).tolist())
@@ -148,24 +136,72 @@ def _events(path: Path, slave: str | None, live: bool) -> Iterator[Events]:
         raise InputError(f"{path} holds the Slaves {', '.join(sorted(seen))}, not {slave}")
 
 
-def iter_events(path: Path | str, slave: str | None = None) -> Iterator[Events]:
+def _gathered(items: Iterator[Events | Missing], repeats: Repeats) -> Iterator[Events | Missing]:
+    """Larger chunks while the table is shuffled, since each is then compared with all the rows before it."""
+    held: list[Events] = []
+    for item in items:
+        if isinstance(item, Missing) or not (held or repeats.is_shuffled):
+            yield item
+            continue
+        held.append(item)
+        if sum(map(len, held)) >= _SHUFFLED_ROWS:
+            yield joined(held, EVENT)
+            held = []
+    if held:
+        yield joined(held, EVENT)
+
+
+def _warn(path: Path, text: str) -> None:
+    name = "standard input" if path == STDIO else path
+    warnings.warn(f"{name}: {text}", DataWarning, stacklevel=1)
+
+
+def events_and_notices(path: Path, slave: str | None, live: bool) -> Iterator[Events | Missing]:
+    """Chunks of events with no repeats, and between them a stream's notices of what is missing."""
+    items = _every_row(path, slave, live)
+    with closing(Repeats(_LIVE_ROWS if live else MAX_ROWS)) as repeats:
+        for item in items if live else _gathered(items, repeats):
+            if isinstance(item, Missing):
+                yield item
+                continue
+            had_repeats = repeats.count > 0
+            repeated = repeats.find(item)
+            if live and repeats.count and not had_repeats:  # the stream's end may be months away
+                _warn(path, "some rows repeat earlier rows; each event is counted once")
+            if not repeated.all():
+                yield item.compress(~repeated) if repeated.any() else item
+        for text in repeats.warnings():
+            _warn(path, text)
+
+
+def _events(path: Path, slave: str | None, live: bool, keep_repeats: bool) -> Iterator[Events]:
+    items = _every_row(path, slave, live) if keep_repeats else events_and_notices(path, slave, live)
+    return (item for item in items if not isinstance(item, Missing))
+
+
+def iter_events(
+    path: Path | str, slave: str | None = None, *, keep_repeats: bool = False
+) -> Iterator[Events]:
     """The events that `read_events` would give, in chunks and with no limit on size. No chunk is empty."""
-    return _events(Path(path), slave, live=False)
+    return _events(Path(path), slave, live=False, keep_repeats=keep_repeats)
 
 
-def follow_events(path: Path | str = STDIO, slave: str | None = None) -> Iterator[Events]:
-    """Chunks of events, in which each row of a CSV in a pipe is given as soon as its line is whole."""
-    return _events(Path(path), slave, live=True)
+def follow_events(
+    path: Path | str = STDIO, slave: str | None = None, *, keep_repeats: bool = False
+) -> Iterator[Events]:
+    """Chunks of events, in which each row of text in a pipe is given as soon as its line is whole."""
+    return _events(Path(path), slave, live=True, keep_repeats=keep_repeats)
 
 
-def read_events(path: Path | str, slave: str | None = None) -> Events:
-    """The events of a CSV, Parquet, HDF5 or .npy file, or of a folder of Parquet files, in their order.
+def read_events(path: Path | str, slave: str | None = None, *, keep_repeats: bool = False) -> Events:
+    """The events of a table in any format, or of a folder of Parquet files, in their order.
 
     `-` is standard input. Where a column is absent, `gps_ns` comes from `unix_ns`, `sigma_ns` is NaN and
-    the others are 0. `slave` picks one from a table or a folder with several.
+    the others are 0. `slave` picks one from a table or a folder with several. Rows that repeat an earlier
+    event are left out, with a `DataWarning`, unless `keep_repeats` is true.
     """
     whole = bytearray()
-    for events in iter_events(path, slave):
+    for events in iter_events(path, slave, keep_repeats=keep_repeats):
         whole += events.view(np.uint8).data
         if len(whole) > MAX_ROWS * EVENT.itemsize:
             raise InputError(f"{path}: over the {MAX_ROWS} events that are loaded at once; select fewer")

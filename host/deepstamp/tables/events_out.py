@@ -11,10 +11,22 @@ import numpy as np
 from ..errors import InputError
 from ..events import COLUMNS, EVENT, Events
 from ..files import write_whole
-from . import hdf5, metadata, npy
-from .columns import NOT_CSV
+from . import hdf5, jsonl, metadata, npy, root
+from .columns import NOT_CSV, warn_if_misnamed
+from .sinks import ChannelNames
 
-_FORMATS = {".parquet": "parquet", ".h5": "hdf5", ".hdf5": "hdf5", ".npy": "npy"}
+_FORMATS = {
+    ".csv": "csv",
+    ".parquet": "parquet",
+    ".h5": "hdf5",
+    ".hdf5": "hdf5",
+    ".npy": "npy",
+    ".root": "root",
+    ".jsonl": "jsonl",
+    ".ndjson": "jsonl",
+}
+_TEXT = ("csv", "jsonl")  # these have their metadata in a file beside them
+_REWRITTEN = ("npy", "hdf5", "root")  # these go back to their header, so they cannot go to a pipe
 
 
 class _Sink(Protocol):
@@ -23,19 +35,25 @@ class _Sink(Protocol):
     def release(self) -> None: ...
 
 
+_MakeSink = Callable[[Path, IO[bytes], np.dtype[np.void], ChannelNames | None], _Sink]
+
+
 def _format(path: Path) -> str:
     suffix = path.suffix.lower()
     if suffix in NOT_CSV and suffix not in _FORMATS:
-        raise InputError(f"{path}: cannot write {suffix}; name a .csv, .parquet, .h5 or .npy file")
+        raise InputError(
+            f"{path}: cannot write {suffix}; name a .csv, .parquet, .h5, .npy, .root or .jsonl file"
+        )
     return _FORMATS.get(suffix, "csv")
 
 
-def _sink(form: str) -> Callable[[Path, IO[bytes], np.dtype[np.void]], _Sink]:
-    if form in ("npy", "hdf5"):
-        return npy.Sink if form == "npy" else hdf5.Sink
-    from . import arrow
+def _sink(form: str) -> _MakeSink:
+    if form in ("csv", "parquet"):
+        from . import arrow
 
-    return arrow.ParquetSink if form == "parquet" else arrow.CsvSink
+        return arrow.ParquetSink if form == "parquet" else arrow.CsvSink
+    sinks: dict[str, _MakeSink] = {"npy": npy.Sink, "hdf5": hdf5.Sink, "root": root.Sink, "jsonl": jsonl.Sink}
+    return sinks[form]
 
 
 def _is_ordinary(path: Path) -> bool:
@@ -44,30 +62,40 @@ def _is_ordinary(path: Path) -> bool:
 
 def output_paths(path: Path) -> list[Path]:
     """The files that `open_writer` would write, for `refuse_overwrite`."""
-    beside = path.suffix.lower() == ".csv" and _is_ordinary(path)
+    beside = _FORMATS.get(path.suffix.lower()) in _TEXT and _is_ordinary(path)
     return [path, metadata.sidecar_path(path)] if beside else [path]
 
 
 class EventWriter:
     """Writes events to one file. Make one with `open_writer`. `rows` counts the events written."""
 
-    def __init__(self, path: Path, raw_columns: bool, sidecar: bool, stack: ExitStack) -> None:
+    def __init__(
+        self,
+        path: Path,
+        raw_columns: bool,
+        sidecar: bool,
+        stack: ExitStack,
+        names: Mapping[int, str] | None = None,
+    ) -> None:
         form = _format(path)
         dtype = EVENT if raw_columns else np.dtype(COLUMNS)
-        if form in ("npy", "hdf5") and not _is_ordinary(path):
-            raise InputError(f"{path}: this format needs an ordinary file")
+        if form in _REWRITTEN and not _is_ordinary(path):
+            raise InputError(f"{path}: this format needs an ordinary file, not a pipe or a device")
+        if form == "csv":
+            warn_if_misnamed(path)
         self.rows = 0
-        self._names = dtype.names or ()
+        self._form = form
+        self._columns = dtype.names or ()
         self._stack = stack
         self._closed = False
         beside = output_paths(path)[1:] if sidecar else []
         self._sidecar = stack.enter_context(write_whole(beside[0])) if beside else None
         self._file = stack.enter_context(write_whole(path))
-        self._sink = _sink(form)(path, self._file, dtype)
+        self._sink = _sink(form)(path, self._file, dtype, None if names is None else ChannelNames(names))
         stack.callback(self._sink.release)
 
     def write(self, events: Events) -> None:
-        """Adds events. In CSV they are flushed at once."""
+        """Adds events. In CSV and JSON Lines they are flushed at once."""
         self._sink.write(events)
         self.rows += len(events)
 
@@ -76,22 +104,25 @@ class EventWriter:
         if self._closed:
             return
         self._closed = True
-        whole = metadata.complete(described or {}, self._names, self.rows)
+        whole = metadata.complete(described or {}, self._columns, self.rows)
         self._sink.finish(whole)
         if self._sidecar:
-            whole["csv"] = metadata.fingerprint(Path(self._file.name))
+            whole[self._form] = metadata.fingerprint(Path(self._file.name))
             self._sidecar.write(json.dumps(whole, indent=2).encode() + b"\n")
         self._stack.close()
 
 
 @contextmanager
-def open_writer(path: Path | str, raw_columns: bool = False, sidecar: bool = True) -> Iterator[EventWriter]:
-    """A writer of `.parquet`, `.h5`, `.npy`, or else CSV; `-` is CSV on standard output.
+def open_writer(
+    path: Path | str, raw_columns: bool = False, sidecar: bool = True, names: Mapping[int, str] | None = None
+) -> Iterator[EventWriter]:
+    """A writer of `.parquet`, `.h5`, `.npy`, `.root`, `.jsonl`, or else CSV; `-` is CSV on standard output.
 
     The file appears at `close`, or at the end of the block; an exception before that leaves none.
-    `NAME.csv` has its metadata in `NAME.csv.json`, unless `sidecar` is false.
+    A `.csv` or `.jsonl` file has its metadata beside it, with `.json` added to its name, unless `sidecar`
+    is false. `names` maps channels to their names, and adds the column `name`.
     """
     with ExitStack() as stack:
-        writer = EventWriter(Path(path), raw_columns, sidecar, stack)
+        writer = EventWriter(Path(path), raw_columns, sidecar, stack, names)
         yield writer
         writer.close()

@@ -59,6 +59,8 @@ def to_events(path: Path, table: Table) -> Events:
         given["flags"] = _flag_values(given["flags"])
         refuse(given["flags"] < 0, "flags", "this version of deepstamp knows no such flag")
     for name, values in given.items():
+        if values.dtype == object:
+            refuse(np.equal(values, np.array(None)), name, "the cell must not be empty")
         if values.ndim != 1 or values.dtype.kind not in ("iuf" if EVENT[name].kind == "f" else "iu"):
             lost = ", which has lost digits" if values.dtype.kind == "f" and name.endswith("_ns") else ""
             raise InputError(f"{path}: {name} is stored as {values.dtype}{lost}; it must be {EVENT[name]}")

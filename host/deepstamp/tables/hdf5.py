@@ -1,7 +1,7 @@
 """Events in HDF5: one compound dataset, with the metadata as attributes."""
 
 import json
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import IO, Any
 
@@ -10,11 +10,10 @@ import numpy as np
 from ..errors import InputError, missing_extra
 from ..events import Events
 from . import metadata
-from .npy import narrowed
 from .rows import Table
+from .sinks import TABLE, ChannelNames, Records
 
 MAGIC = b"\x89HDF\r\n\x1a\n"
-_DATASET = "events"
 
 
 def _h5py(path: Path) -> Any:
@@ -28,17 +27,25 @@ def _h5py(path: Path) -> Any:
 class Sink:
     """Appends events to an HDF5 file."""
 
-    def __init__(self, path: Path, file: IO[bytes], dtype: np.dtype[np.void]) -> None:
-        self._file = _h5py(path).File(file.name, "w")
-        self._dtype = dtype
+    def __init__(
+        self, path: Path, file: IO[bytes], dtype: np.dtype[np.void], names: ChannelNames | None = None
+    ) -> None:
+        h5py = _h5py(path)
+
+        def in_utf8(texts: list[str]) -> Any:
+            encoded = np.char.encode(texts, "utf-8")
+            return encoded.astype(h5py.string_dtype("utf-8", encoded.itemsize))
+
+        self._file = h5py.File(file.name, "w")
+        self._records = Records(dtype, names, in_utf8)
         self._rows = self._file.create_dataset(
-            _DATASET, (0,), dtype, maxshape=(None,), chunks=(1024,), fletcher32=True
+            TABLE, (0,), self._records.dtype, maxshape=(None,), chunks=(1024,), fletcher32=True
         )
 
     def write(self, events: Events) -> None:
         if len(events):
             self._rows.resize((len(self._rows) + len(events),))
-            self._rows[-len(events) :] = narrowed(events, self._dtype)
+            self._rows[-len(events) :] = self._records.of(events)
 
     def finish(self, described: metadata.Metadata) -> None:
         self._file.attrs[metadata.KEY] = json.dumps(described)
@@ -54,12 +61,17 @@ def read_metadata(path: Path, file: Path) -> metadata.Metadata:
         return metadata.parse(path, opened.attrs.get(metadata.KEY))
 
 
-def read(path: Path, file: Path, rows: int) -> Iterator[Table]:
-    """The events in the HDF5 `file`, as tables of at most `rows` rows. Errors call the file `path`."""
+def _is_table(item: Any) -> bool:
+    return bool(getattr(getattr(item, "dtype", None), "names", None)) and item.ndim == 1
+
+
+def read(path: Path, file: Path, rows: int, wanted: Callable[[str], bool]) -> Iterator[Table]:
+    """The `wanted` columns of the HDF5 `file`, at most `rows` rows at once. Errors call the file `path`."""
     with _h5py(path).File(file, "r") as opened:
-        dataset = opened.get(_DATASET)
-        if not getattr(getattr(dataset, "dtype", None), "names", None) or dataset.ndim != 1:
-            raise InputError(f"{path}: it has no table named {_DATASET}")
+        tables = [name for name in opened if _is_table(opened[name])]
+        if TABLE not in tables and len(tables) != 1:
+            raise InputError(f"{path}: it has no table named {TABLE}; store one as a compound dataset")
+        dataset = opened[TABLE if TABLE in tables else tables[0]]
         for start in range(0, len(dataset) or 1, rows):
             piece = dataset[start : start + rows]
-            yield {name: piece[name] for name in piece.dtype.names}
+            yield {name: piece[name] for name in piece.dtype.names if wanted(name)}

@@ -1,4 +1,4 @@
-"""What an event file says about itself, and the JSON file that says it for a CSV."""
+"""What an event file says about itself, and the JSON file that says it for CSV and JSON Lines."""
 
 import json
 import zlib
@@ -13,7 +13,7 @@ from ..version import __version__
 from . import uncertainty
 
 FORMAT_VERSION = 1
-KEY = "deepstamp"  # of the Parquet metadata and of the HDF5 attribute
+KEY = "deepstamp"  # of the Parquet metadata, the HDF5 attribute and the ROOT string
 ARCHIVE_SUMMARY = "_summary.json"  # in each Slave's folder
 MAX_BYTES = 1 << 26
 UNITS = {
@@ -74,7 +74,7 @@ def parse(path: Path, text: bytes | str | None) -> Metadata:
 
 
 def sidecar_path(path: Path) -> Path:
-    """The JSON file that holds a CSV file's metadata."""
+    """The JSON file that holds a text table's metadata."""
     return path.with_name(path.name + ".json")
 
 
@@ -87,13 +87,14 @@ def write_sidecar(path: Path, given: Mapping[str, Any]) -> None:
 
 
 def fingerprint(path: Path) -> dict[str, int]:
-    """A CSV file's size and the checksum of its start, by which its metadata is known to belong to it."""
+    """A text table's size and the checksum of its start, by which its metadata is known to belong to it."""
     return {"bytes": path.stat().st_size, "head_crc32": zlib.crc32(read_head(path, _SAMPLE_BYTES))}
 
 
 def read_sidecar(path: Path) -> Metadata:
-    """A CSV file's metadata, or `{}` if it has none or has changed since that was written."""
+    """A text table's metadata, or `{}` if it has none or has changed since that was written."""
     if not (path.is_file() and sidecar_path(path).is_file()):
         return {}
     metadata = parse(sidecar_path(path), read_text(sidecar_path(path), MAX_BYTES))
-    return metadata if metadata.pop("csv", None) == fingerprint(path) else {}
+    stated = metadata.pop("csv", None) or metadata.pop("jsonl", None)
+    return metadata if stated == fingerprint(path) else {}

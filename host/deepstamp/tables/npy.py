@@ -2,7 +2,7 @@
 
 import json
 import struct
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import IO
 
@@ -13,37 +13,30 @@ from ..errors import InputError
 from ..events import Events
 from . import metadata
 from .rows import Table
+from .sinks import ChannelNames, Records
 
 MAGIC = b"\x93NUMPY"
 _TRAILER = b"\ndeepstamp "
 
 
-def narrowed(events: Events, dtype: np.dtype[np.void]) -> Events:
-    """The events with only the columns of `dtype`, in contiguous memory."""
-    if events.dtype == dtype:
-        return np.ascontiguousarray(events)
-    if events.dtype.descr[: len(dtype.descr)] == dtype.descr:  # one copy a row, not one a field
-        front = np.dtype({"names": ["front"], "formats": [f"V{dtype.itemsize}"], "itemsize": events.itemsize})
-        return np.ascontiguousarray(events.view(front)["front"]).view(dtype)
-    return events[list(dtype.names or ())].astype(dtype)
-
-
 class Sink:
     """Appends events to a .npy file, and puts their number in its header at the end."""
 
-    def __init__(self, path: Path, file: IO[bytes], dtype: np.dtype[np.void]) -> None:
+    def __init__(
+        self, path: Path, file: IO[bytes], dtype: np.dtype[np.void], names: ChannelNames | None = None
+    ) -> None:
         self._file = file
-        self._dtype = dtype
+        self._records = Records(dtype, names, np.array)
         file.write(self._header(0))
 
     def _header(self, rows: int) -> bytes:
         """The file's header. Its length is the same for any number of rows, so it can be written again."""
-        text = f"{{'descr': {self._dtype.descr}, 'fortran_order': False, 'shape': ({rows:20},), }}"
+        text = f"{{'descr': {self._records.dtype.descr}, 'fortran_order': False, 'shape': ({rows:20},), }}"
         text += " " * (-(len(text) + 11) % 64) + "\n"
         return MAGIC + struct.pack("<BBH", 1, 0, len(text)) + text.encode()
 
     def write(self, events: Events) -> None:
-        self._file.write(narrowed(events, self._dtype).view(np.uint8).data)
+        self._file.write(self._records.of(events).view(np.uint8).data)
 
     def finish(self, described: metadata.Metadata) -> None:
         self._file.write(_TRAILER + json.dumps(described).encode() + b"\n")
@@ -73,10 +66,10 @@ def read_metadata(path: Path, file: Path) -> metadata.Metadata:
         return metadata.parse(path, opened.read(metadata.MAX_BYTES) if ours else None)
 
 
-def read(path: Path, file: Path, rows: int) -> Iterator[Table]:
-    """The events in the .npy `file`, as tables of at most `rows` rows. Errors call the file `path`."""
+def read(path: Path, file: Path, rows: int, wanted: Callable[[str], bool]) -> Iterator[Table]:
+    """The `wanted` columns of the .npy `file`, at most `rows` rows at once. Errors call the file `path`."""
     with open(file, "rb") as opened:
         count, dtype = _open(path, opened)
         for start in range(0, count or 1, rows):
             piece = np.frombuffer(opened.read(min(rows, count - start) * dtype.itemsize), dtype)
-            yield {name: piece[name] for name in dtype.names or ()}
+            yield {name: piece[name] for name in dtype.names or () if wanted(name)}

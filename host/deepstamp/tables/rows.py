@@ -2,6 +2,7 @@
 
 import csv
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -32,10 +33,19 @@ def split(line: str, separator: str) -> list[str]:
     return [cell.strip() for cell in next(csv.reader([line], delimiter=separator, skipinitialspace=True))]
 
 
+def column_name(title: str) -> str:
+    """The name by which a column is asked for: `Unix NS` and `unix (ns)` are `unix_ns`."""
+    return re.sub(r"[\s_(\[-]+", "_", title.strip().lstrip("# ").lower()).rstrip(")]")
+
+
+def titles_in(line: str, separator: str) -> list[str]:
+    """A header's cells, as they are written."""
+    return split(line.lstrip("# "), separator)
+
+
 def names_in(line: str, separator: str) -> list[str]:
-    """A header's names: `Unix NS` and `unix (ns)` are `unix_ns`."""
-    cells = split(line.lstrip("# "), separator)
-    return [re.sub(r"[\s_(\[-]+", "_", cell.lstrip("# ").lower()).rstrip(")]") for cell in cells]
+    """A header's cells, as `column_name` spells them."""
+    return list(map(column_name, titles_in(line, separator)))
 
 
 def is_comment(cells: list[str]) -> bool:
@@ -53,6 +63,7 @@ class Layout:
     width: int
     columns: list[Column]
     names: list[str] | None = None
+    titles: Sequence[str] = ()  # the header as it is written
 
     def read(self, first: int, block: bytes) -> Table:
         """The wanted columns of a block of whole lines, of which the first has the number `first`."""

@@ -13,7 +13,7 @@ from ..errors import InputError
 from ..files import decode_line, read_chunks
 from .cells import Column, Kind
 from .lines import blocks
-from .rows import Layout, Table, is_comment, names_in, split
+from .rows import Layout, Table, is_comment, names_in, split, titles_in
 
 __all__ = ["Table", "iter_table", "parse_table", "read_headerless", "read_table"]
 
@@ -29,7 +29,8 @@ Columns = Sequence[str] | Mapping[str, Kind]
 _Blocks = Iterator[tuple[int, bytes]]
 
 
-def _kinds(columns: Columns) -> dict[str, Kind]:
+def kinds_of(columns: Columns) -> dict[str, Kind]:
+    """Each column's kind. Those of a plain list hold integers."""
     return dict(columns) if isinstance(columns, Mapping) else dict.fromkeys(columns, Kind.INTEGER)
 
 
@@ -57,15 +58,15 @@ def _header(path: Path, line: str, required: Columns, optional: Columns) -> Layo
     separator, names = readings[0]
     if separator == " " and line.startswith("#") and not all(map(str.isidentifier, names)):
         return None
-    wanted = _kinds(required) | _kinds(optional)
+    wanted = kinds_of(required) | kinds_of(optional)
     columns = [Column(path, name, kind, names.index(name)) for name, kind in wanted.items() if name in names]
-    return Layout(path, separator, len(names), columns, names)
+    return Layout(path, separator, len(names), columns, names, titles_in(line, separator))
 
 
-def parse_table(
-    path: Path, chunks: Iterable[bytes], required: Columns, optional: Columns = (), live: bool = False
-) -> Iterator[Table]:
-    """A table in pieces, as `iter_table` gives it, from bytes that are already open. Errors name `path`."""
+def find_header(
+    path: Path, chunks: Iterable[bytes], required: Columns, optional: Columns, live: bool
+) -> tuple[Layout, _Blocks]:
+    """Where the columns are, and the blocks of lines after the header. There is at least one block."""
     source = blocks(path, chunks, live)
     seen = ""
     layout = None
@@ -89,7 +90,15 @@ def parse_table(
         if ".raw" in path.suffixes:
             seen = "; if it is a board's stream, make a table of it with `deepstamp decode`"
         raise InputError(f"{path}: found no header row with the columns {','.join(required)}{seen}")
-    for number, block in chain([rest], source):
+    return layout, chain([rest], source)
+
+
+def parse_table(
+    path: Path, chunks: Iterable[bytes], required: Columns, optional: Columns = (), live: bool = False
+) -> Iterator[Table]:
+    """A table in pieces, as `iter_table` gives it, from bytes that are already open. Errors name `path`."""
+    layout, source = find_header(path, chunks, required, optional, live)
+    for number, block in source:
         yield layout.read(number, block)
 
 

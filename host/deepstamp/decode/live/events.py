@@ -10,13 +10,12 @@ from functools import partial
 from pathlib import Path
 from typing import Any, Self
 
-from ...errors import InputError
+from ...errors import DataWarning, InputError
 from ...events import Events
 from ...site import Site
 from ...time.scales import NS
 from ...time.text import Moment, format_time
 from ..decoder import Decoder
-from ..loading import DataWarning
 from ..selection import Selection
 from ..summary import Tally
 from .blocks import FIRST_TIME_NS, Block, Notice, Told, parse_place

@@ -12,10 +12,21 @@ from ..helpers import cli
 from ..metrology.clock_files import result as json_of
 from .pages import DOCS
 
+PAGE = "tutorials/utc.md"
 
-def test_the_tutorial(reader):
-    reader.follow("tutorials/utc.md")
-    page = (DOCS / "tutorials/utc.md").read_text(encoding="utf-8")
+
+def section(page, heading):
+    return re.search(rf"^### {heading}\n.*?(?=^##)", page, re.DOTALL | re.MULTILINE)[0]
+
+
+@pytest.mark.parametrize(
+    ("way_not_taken", "link_ns"), [("With no download", 480952), ("From real observations", 120030)]
+)
+def test_either_way_reaches_utc(reader, way_not_taken, link_ns):
+    page = (DOCS / PAGE).read_text(encoding="utf-8")
+    reader.follow(PAGE, changes=[(section(page, way_not_taken), "")])
+    assert any(f"A - B = {link_ns}." in printed for printed in reader.printed)
+    assert f"{link_ns} ns" in page
     assert Path("made/site.toml").read_text().startswith(re.search(r"```toml\n(.*?)```", page, re.S)[1])
     events = read_events("events.csv")
     errors = errors_ns(events, read_truth(Path("run")))
@@ -25,6 +36,13 @@ def test_the_tutorial(reader):
     assert 0.7 < (errors / events["sigma_ns"]).std() < 1.3
     assert "$2.161$" in Path("budget.tex").read_text()
 
+
+def test_the_table_of_doubled_uncertainties(reader):
+    page = (DOCS / PAGE).read_text(encoding="utf-8")
+    reader.follow(
+        PAGE, changes=[(section(page, "From real observations"), ""), (" --plot circular-t.png", "")]
+    )
+
     def budget_ns(changed="", to=""):
         """The final budget, with one piece of text changed in whichever input has it."""
         inputs = {name: Path("made", name).read_text() for name in ("site.toml", "cirt.2")}
@@ -32,7 +50,7 @@ def test_the_tutorial(reader):
         assert not changed or sum(changed in text for text in inputs.values()) == 1
         for name, text in inputs.items():
             Path(name).write_text(text.replace(changed, to))
-        link = "tracks/GZESBC59.025", "made/laboratory.cctf", "--calibration", Path("link").read_text()
+        link = "site.cctf", "made/laboratory.cctf", "--calibration", Path("link").read_text()
         json_of("commonview", *link, "-o", "link.csv")
         json_of(
             "calibrate",

@@ -137,3 +137,13 @@ def laboratory(
 ) -> None:
     """Write a national laboratory's tracks and bulletins, and a capture and a site.toml for the receiver."""
     import_module(f"{backend('sim').__name__}.laboratory").write_laboratory(out, tracks, seed)
+
+
+@generate.command()
+def tracks(
+    output: Annotated[Path, typer.Option("-o", "--output", metavar="FILE", help="The CGGTTS file to write.")],
+    start: Annotated[str, typer.Option(metavar="DATE", help="The UTC day that the tracks cover.")] = _START,
+    seed: Seed = 0,
+) -> None:
+    """Write one day of GPS tracks of a steady clock, in place of those that cggtts makes from RINEX."""
+    import_module(f"{backend('sim').__name__}.tracks").write_tracks(output, start, seed)

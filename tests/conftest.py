@@ -1,4 +1,5 @@
 import os
+import shutil
 from pathlib import Path
 
 import pytest
@@ -26,3 +27,10 @@ def gnss():
 def timetransfer():
     """Real CGGTTS, RINEX and counter files, which are not part of this repository."""
     return _real_data("timetransfer")
+
+
+@pytest.fixture
+def rtklib():
+    if not shutil.which("rnx2rtkp"):
+        reason = "RTKLIB's rnx2rtkp is not on PATH; on Debian: apt install rtklib"
+        pytest.fail(reason) if os.environ.get("CI") else pytest.skip(reason)

@@ -10,6 +10,9 @@ DETECTOR_CABLE_NS = 212.5  # on channel 1 of slave0; the simulator's truth is at
 
 def test_the_filled_in_site_gives_true_times(reader):
     reader.follow("tasks/commissioning.md")
+    budgets = [printed for printed in reader.printed if "added_ns" in printed]
+    assert len(budgets) == 2
+    assert not any("warning" in budget for budget in budgets)
     for slave in ("slave0", "slave1"):
         events = read_events(f"{slave}.csv")
         truth = read_truth(Path("run"), slave)

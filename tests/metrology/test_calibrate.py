@@ -123,7 +123,7 @@ def test_a_fibre_campaign_closes_the_loop(tmp_path):
 def test_a_loopback_on_the_wrong_channel_is_refused(tmp_path):
     Run(tmp_path, seconds=15, event_rate=50)
     options = ("--loopback", f"{tmp_path / 'slave0.raw'}:1", "--loopback-cable", "5ns")
-    assert "wire the x1" in refused("calibrate", "fiber", "--sum", "9us", "--difference", "0ns", *options)
+    assert "wire reference0" in refused("calibrate", "fiber", "--sum", "9us", "--difference", "0ns", *options)
 
 
 def test_two_way_gives_the_cngs_offset_from_tags(tmp_path):

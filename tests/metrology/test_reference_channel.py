@@ -144,6 +144,24 @@ def test_events_are_uncalibrated_while_the_pulses_cable_is(tmp_path):
     assert (flags == np.where(TRUE_S < 301, Flag.UNCALIBRATED, 0)).all()
 
 
+@pytest.mark.parametrize("step_ns", [0, 8])
+def test_the_rounding_of_clean_pulses_is_no_step_and_a_real_one_is(tmp_path, step_ns):
+    """At 0.2137 ppm the pulses move through the Slave's 2 ns sample by 0.3 ns each second."""
+    rows = [f"9,{START + second * NS + step_ns * (second >= 100)}\n" for second in range(8, 130)]
+    rows += [f"0,{START + second * NS + NS // 2}\n" for second in range(8, 129)]
+    (tmp_path / "in.csv").write_text("channel,unix_ns\n" + "".join(rows))
+    run = Run(tmp_path / "run", format="native", events=tmp_path / "in.csv", drifts_ppm=(0.2137,))
+    decoded = tmp_path / "decoded.parquet"
+    cli("decode", run.folder / "slave0.raw", "--site", run.folder / "site.toml", "-o", decoded)
+    cli("correct", decoded, *OPTIONS, "-o", tmp_path / "out.parquet")
+    events = read_events(tmp_path / "out.parquet")
+    events = events[events["channel"] == 0]
+    is_late = events["unix_ns"] > START + 100 * NS
+    assert (events["flags"][~is_late] == 0).mean() > 0.9
+    assert (events["flags"][is_late] != 0).mean() == pytest.approx(1 if step_ns else 0, abs=0.1)
+    assert np.abs(errors_ns(events, run.truth)[events["flags"] == 0]).max() < 2
+
+
 @pytest.mark.parametrize(("drift_ppm", "most_sigma_ns"), [(0.2, 0.7), (0.2137, 0.15)], ids=["locked", "free"])
 def test_fine_times_are_no_better_than_the_pulses_that_correct_them(tmp_path, drift_ppm, most_sigma_ns):
     """At 0.2 ppm the Slave's clock gains just 100 samples a second, so the pulses share their rounding."""

@@ -147,7 +147,7 @@ def measure(source: str | Sequence[str], where: str, setup: CounterSetup = USUAL
 
 
 def looped_output(source: str) -> Measured:
-    """From a start edge at the link pin to the x1 output's edge at an input, from `RAW:CHANNEL`.
+    """From a start edge at the link pin to the edge of `reference0` at an input, from `RAW:CHANNEL`.
 
     The stream is decoded with no delay and no Clock Bias, which puts start edges on whole tenths of a
     second.
@@ -163,7 +163,7 @@ def looped_output(source: str) -> Measured:
     ns = (good["gps_ns"] + COARSE_NS // 2) % COARSE_NS - COARSE_NS // 2 + good["ps"] / 1000
     if not 0 <= np.median(ns) < _LONGEST_LOOP_NS or np.median(np.abs(ns)) >= _LONGEST_LOOP_NS:
         raise InputError(
-            f"{source}: its events do not come just after the start edges; wire the x1 output to that "
+            f"{source}: its events do not come just after the start edges; wire reference0 to that "
             "channel, and stamp its rising edge"
         )
     ends = [line_error(decoder.summary(), lane) for lane in (LINK_LANE, int(good["channel"][0]))]

@@ -1,6 +1,6 @@
 """The events' time base against a better clock, whose pulses one channel stamps.
 
-See docs/tasks/correct.md.
+See docs/tasks/reference-clock.md.
 """
 
 import math
@@ -15,11 +15,12 @@ from numpy.typing import NDArray
 from ..errors import InputError
 from ..events import NO_TIME, Flag
 from ..files import is_pipe
+from ..formats.records import TICK_NS
 from ..stats.arrays import Floats, Integers, Mask
 from ..tables import iter_events, uncertainty
 from ..time.scales import NS
 from .clock_model import DEFAULT_METHOD, ClockModel, Method
-from .estimators.follower import WARM_UP
+from .estimators.follower import WARM_UP, Followed, follow
 from .series import GPS, ClockSeries
 
 _REACH_NS = 2_000_000  # a pulse is this near a whole second of the time base
@@ -29,6 +30,7 @@ _LONG_GAP_STEPS = 10
 _BESIDE = 20  # pulses on each side, from which a step is measured
 _SAME_SIGMAS = 4
 _ANCHORS = 5  # the longest parts, each of which is tried as the true one
+_LEAST_SCATTER = 0.8  # of the stamps' rounding; pulses that seem quieter are rounded in a pattern
 _UNUSABLE = (
     Flag.NO_TIME
     | Flag.SATURATED
@@ -133,9 +135,9 @@ class ReferenceModel(ClockModel):
     """
 
     def __init__(self, series: ClockSeries, channel: int, method: Method = DEFAULT_METHOD) -> None:
+        self._pulse_sigma_ns = np.nan_to_num(series.sigma_ns)
         # The pulses' own errors are mostly the time base's, which an event's `sigma_ns` holds already.
         super().__init__(replace(series, sigma_ns=np.full(len(series), np.nan)), method)
-        self._pulse_sigma_ns = np.nan_to_num(series.sigma_ns)
         self.channel = channel
         self._prefix = f"channels.{channel}."  # of the names of its delays
         if self.noise.measurement_ns > _MOST_SCATTER_NS:
@@ -150,6 +152,17 @@ class ReferenceModel(ClockModel):
                 f"{series.name}: {doubted} pulses are at another offset than most, or too few to check; "
                 "events there are flagged. If the time base really stepped, correct each side by itself"
             )
+
+    def _follow(self, z: Floats) -> Followed:
+        """As for any clock, but the pulses are never taken to scatter less than their stamps' rounding.
+
+        The rounding of clean pulses is a sawtooth. Its ramps look free of noise, and its jumps like steps.
+        """
+        followed = super()._follow(z)
+        rounding_ns = min(float(np.median(self._pulse_sigma_ns)), TICK_NS / math.sqrt(12))
+        if self.method.noise or followed.noise.measurement_ns >= _LEAST_SCATTER * rounding_ns:
+            return followed
+        return follow(self._t[: len(z)], z, replace(followed.noise, measurement_ns=rounding_ns))
 
     def at(self, gps_ns: Integers) -> tuple[Floats, Floats, NDArray[np.uint32]]:
         """As for any clock. A time beside an `uncalibrated` pulse rests on its delay, and gets that flag."""

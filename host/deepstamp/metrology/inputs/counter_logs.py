@@ -1,4 +1,4 @@
-"""Logs of time intervals, from any counter. See docs/tasks/calibration/counter.md."""
+"""Logs of time intervals, from any counter. See docs/reference/counter-logs.md."""
 
 import re
 from dataclasses import replace

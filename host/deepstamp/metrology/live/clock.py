@@ -1,4 +1,7 @@
-"""A clock's model that is renewed with each epoch, and events corrected by it. See docs/tasks/correct.md."""
+"""A clock's model that is renewed with each epoch, and events corrected by it.
+
+See docs/tasks/correct-live.md.
+"""
 
 import threading
 import time

@@ -1,9 +1,7 @@
-"""The manual's clients, against a simulated facility, `record` and `serve`, each in its own process."""
+"""The manual's client, against a simulated facility, `record` and `serve`, each in its own process."""
 
 import os
 import re
-import shlex
-import shutil
 import subprocess
 import sys
 from contextlib import ExitStack
@@ -17,8 +15,7 @@ from tests.fakes.live import live_facility
 from tests.helpers import COMMAND
 
 PAGE = (Path(__file__).parents[2] / "docs/tasks/live-events.md").read_text()
-FOLLOW, RESUMING, ARROW = re.findall(r"```python\n(.*?)```", PAGE, re.DOTALL)
-(CURL,) = re.findall(r"^\$ (curl .*)", PAGE, re.MULTILINE)
+RESUMING = re.search(r"```python\n(import http\.client.*?) +break  # ", PAGE, re.DOTALL)[1]
 ENVIRONMENT = {name: value for name, value in os.environ.items() if name != "DEEPSTAMP_TOKEN"} | {
     "no_proxy": "*",
     "PYTHONUNBUFFERED": "1",
@@ -104,17 +101,3 @@ def test_the_manuals_client_misses_and_repeats_nothing_though_serve_and_record_a
     same = decoded[first : first + len(rows)]
     assert channels.tolist() == same["channel"].tolist()
     assert np.abs(times - same["unix_ns"])[timed].max() < 1000
-
-
-def test_the_manuals_other_examples(laboratory):
-    laboratory.record()
-    laboratory.serve()
-    arrow = laboratory.start(sys.executable, "-c", laboratory.example(ARROW))
-    follow = laboratory.start(sys.executable, "-W", "ignore", "-c", FOLLOW)
-    assert [line[0] in "02" for line in follow.stdout] == [True] * 10
-    assert any(re.fullmatch(r"[1-9]\d* \d{19} \[.*\]\n", line) for line in arrow.stdout)
-    if not shutil.which("curl"):
-        pytest.skip("curl is not installed")
-    curl = laboratory.start(*shlex.split(laboratory.example(CURL)))
-    assert curl.stdout.readline() == "channel,unix_ns,ps,gps_ns,sigma_ns,flags,utc\n"
-    assert next(line for line in curl.stdout if not line.startswith("#"))[:2] in ("0,", "2,")

@@ -1,4 +1,4 @@
-"""One Slave's archive on one Dask worker and on two. See docs/tasks/archives.md."""
+"""One Slave's archive on one Dask worker and on two. See docs/measurements/performance.md."""
 
 import argparse
 import os

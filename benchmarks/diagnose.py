@@ -1,4 +1,4 @@
-"""`diagnose` and `report` against an earlier version of themselves. See docs/tasks/report.md."""
+"""`diagnose` and `report` against an earlier version of themselves. See docs/measurements/performance.md."""
 
 import argparse
 import subprocess

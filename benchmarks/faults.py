@@ -1,6 +1,6 @@
 """Every fault, alone and in pairs, on the model engine.
 
-Prints the tables of docs/tasks/troubleshooting.md.
+Prints the tables of docs/measurements/faults.md.
 """
 
 import argparse

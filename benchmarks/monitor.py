@@ -1,4 +1,4 @@
-"""How soon a dead channel is noticed, and what `monitor` costs. See docs/tasks/monitor.md."""
+"""How soon a dead channel is noticed, and what `monitor` costs. See docs/measurements/performance.md."""
 
 import argparse
 import tempfile

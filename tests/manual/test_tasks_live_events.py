@@ -12,7 +12,7 @@ def test_each_client_gets_events(reader):
     shown = "channel,unix_ns,ps,gps_ns,sigma_ns,flags,utc\n...\n# complete ..."
     reader.follow("tasks/live-events.md", changes=[(shown, f"{shown}\n2,...")])
 
-    followed, resumed, batches = reader.printed[2:5]
+    followed, resumed, batches = reader.printed[3:6]
     assert [line[0] in "02" for line in followed.splitlines()] == [True] * 10
     assert re.search(r"^\d -?\d{19}$", resumed, re.MULTILINE)
     assert re.fullmatch(r"[1-9]\d* \d{18,19} \[.*\]", batches.splitlines()[-1])

@@ -365,7 +365,7 @@ def test_the_rules_and_the_dashboard_name_only_metrics_that_are_served(tmp_path)
         named = set(re.findall(r"deepstamp_\w+", text))
         assert len(named) > 5
         assert named <= names
-    manual = (PACKAGING.parent / "docs/tasks/monitor.md").read_text()
+    manual = (PACKAGING.parent / "docs/reference/monitoring.md").read_text()
     assert [n for n in names if n.removeprefix("deepstamp_").removeprefix("master_") not in manual] == []
 
 

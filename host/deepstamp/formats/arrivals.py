@@ -1,4 +1,4 @@
-"""The host's arrival times, kept beside a raw stream. See docs/tasks/recording.md."""
+"""The host's arrival times, kept beside a raw stream. See docs/reference/raw-files.md."""
 
 from collections.abc import Iterable
 from pathlib import Path

@@ -8,7 +8,7 @@ from .observation import Observation, Source, counted_periods
 
 
 class Status(StrEnum):
-    """Only `locked` is good. docs/tasks/monitor.md explains each."""
+    """Only `locked` is good. docs/reference/monitoring.md explains each."""
 
     LOCKED = "locked"
     WAITING = "waiting"

@@ -1,6 +1,6 @@
 """The layout of a folder that `record` writes, for its writer and its readers.
 
-See docs/tasks/recording.md.
+See docs/reference/raw-files.md.
 """
 
 import io

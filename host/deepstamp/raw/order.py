@@ -1,4 +1,4 @@
-"""Puts a stream's files in order, and leaves out what they repeat. See docs/tasks/decoding.md."""
+"""Puts a stream's files in order, and leaves out what they repeat. See docs/reference/raw-files.md."""
 
 import re
 import zlib

@@ -1,4 +1,4 @@
-"""Blocks of events as the bytes of a response. docs/tasks/live-events.md defines both formats."""
+"""Blocks of events as the bytes of a response. docs/reference/event-stream.md defines both formats."""
 
 import io
 import json

@@ -1,6 +1,6 @@
 """Judges intervals of ASCII records: the events up to a monitoring record, and that record.
 
-See docs/reference/formats.md for the check, and docs/tasks/decoding.md for what damage does.
+See docs/reference/formats.md for the check, and docs/reference/raw-files.md for what damage does.
 """
 
 import numpy as np

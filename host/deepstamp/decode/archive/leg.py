@@ -1,6 +1,6 @@
 """A *leg*: consecutive tasks of one Slave, which one worker decodes.
 
-See "Tasks" in docs/tasks/archives.md.
+See docs/how-it-works/parallel-decoding.md.
 """
 
 from collections import deque

@@ -37,7 +37,7 @@ def parse_place(moment: Moment, option: str) -> int:
 
 
 class Notice(NamedTuple):
-    """A `lost`, a `gap`, an `untimed` or a `warning`, with the facts that docs/tasks/live-events.md lists."""
+    """A `lost`, a `gap`, an `untimed` or a `warning`, with the facts in docs/reference/event-stream.md."""
 
     kind: str
     facts: dict[str, int | str]

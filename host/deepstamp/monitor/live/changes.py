@@ -15,7 +15,7 @@ VERSION = 1
 
 @dataclass(frozen=True)
 class Change:
-    """docs/tasks/monitor.md lists each `kind` with its states. `healthy` is the facility's state after it."""
+    """docs/reference/monitoring.md lists the kinds and states. `healthy` is the facility's state after it."""
 
     time_ns: int
     kind: str

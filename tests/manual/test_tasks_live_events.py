@@ -9,8 +9,7 @@ import pytest
 @pytest.mark.skipif(not shutil.which("curl"), reason="curl is not installed")
 @pytest.mark.filterwarnings("ignore::deepstamp.DataWarning")
 def test_each_client_gets_events(reader):
-    shown = "channel,unix_ns,ps,gps_ns,sigma_ns,flags,utc\n...\n# complete ..."
-    reader.follow("tasks/live-events.md", changes=[(shown, f"{shown}\n2,...")])
+    reader.follow("tasks/live-events.md")
 
     followed, resumed, batches = reader.printed[3:6]
     assert [line[0] in "02" for line in followed.splitlines()] == [True] * 10

@@ -90,10 +90,14 @@ def build(
     board.check_baud(design.baud)
     if design.addresses and not board.ethernet:
         able = ", ".join(name for name, other in BOARDS.items() if other.ethernet)
-        raise InputError(f"--link ethernet: {board.name} has no Ethernet port; these have: {able}")
+        raise InputError(
+            f"--link ethernet: {board.name} has no Ethernet port; choose one of these boards: {able}"
+        )
     if design.fine and not board.lines:
         able = ", ".join(name for name, other in BOARDS.items() if other.lines)
-        raise InputError(f"--fine: {board.name} has no room for delay lines; these have: {able}")
+        raise InputError(
+            f"--fine: {board.name} has no room for delay lines; choose one of these boards: {able}"
+        )
     _require("boards")
     loader = None
     if flash or load:
@@ -150,7 +154,8 @@ def _bitstream(design: Design, board: Board, out: Path, seed: int, progress: Cal
     if missed:
         (work / toolchain.ROUTED).unlink()
         raise TimingError(
-            f"timing is missed, so there is no bitstream: {', '.join(missed)}; try another --seed"
+            "timing is missed (the placed logic is too slow), so there is no bitstream: "
+            f"{', '.join(missed)}; try another --seed"
         )
 
     delays = gate_delays(sdf, design.role)

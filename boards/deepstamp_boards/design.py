@@ -94,7 +94,10 @@ class Design:
         defaults = {f.name: f.default for f in fields(self)}
         for name, (option, roles) in _ROLE_FIELDS.items():
             if self.role not in roles and getattr(self, name) != defaults[name]:
-                raise InputError(f"{option} means nothing to a {self.role}; it is for {' and '.join(roles)}")
+                raise InputError(
+                    f"{option} means nothing to a {self.role}; it is for {' and '.join(roles)}, so leave it "
+                    "out"
+                )
         check_receiver(
             self.receiver, pulse_rate=self.pulse_rate, baud=self.receiver_baud, pulse_on=self.pulse_on
         )
@@ -105,7 +108,10 @@ class Design:
         if self.role in MASTERS:
             day = build_date() if self.built is None else parse_day(self.built, "--built")
             if self.built and day > datetime.now(UTC).date() + timedelta(days=1):
-                raise InputError(f"--built is {day}, in the future; until then no event would have a time")
+                raise InputError(
+                    f"--built is {day}, in the future, and until then no event would have a time; give "
+                    "today's date or an earlier one"
+                )
             object.__setattr__(self, "built", day.isoformat())
 
     def _check_invert(self) -> None:
@@ -114,6 +120,7 @@ class Design:
             roles = PINS[word].roles
             if self.role not in roles:
                 raise InputError(
-                    f"--invert {word} means nothing to a {self.role}; it is for {' and '.join(roles)}"
+                    f"--invert {word} means nothing to a {self.role}; it is for {' and '.join(roles)}, so "
+                    "leave it out"
                 )
         object.__setattr__(self, "invert", tuple(sorted(set(self.invert))))

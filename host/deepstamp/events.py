@@ -5,7 +5,8 @@ from enum import IntFlag
 import numpy as np
 from numpy.typing import NDArray
 
-NO_TIME = -(2**63)  # NumPy's NaT
+#: The value of `unix_ns` and `gps_ns` for an event that has no time. NumPy reads it as NaT.
+NO_TIME = -(2**63)
 FINE_SIGMA_NS = 0.5  # only a fine time has a `sigma_ns` below this
 
 COLUMNS = [
@@ -23,7 +24,11 @@ Events = NDArray[np.void]
 
 
 class Flag(IntFlag):
-    """Why an event's time is missing, doubtful or in need of care. The values never change."""
+    """The bits of an event's `flags`: each says why its time is missing, doubtful or in need of care.
+
+    An event with `flags == 0` has nothing against it. Test one bit with `events["flags"] & Flag.HOLDOVER`,
+    and get the names with `Flag(int(event["flags"])).words`. The bits' values never change between versions.
+    """
 
     NO_TIME = 1 << 0
     SATURATED = 1 << 1
@@ -45,5 +50,5 @@ class Flag(IntFlag):
 
     @property
     def words(self) -> str:
-        """As the `flags` column has it: `holdover|bias_predicted`."""
+        """The flags' names as a CSV table has them, such as `holdover|bias_predicted`."""
         return "|".join(str(flag.name).lower() for flag in self)

@@ -206,7 +206,9 @@ class Scenario:
             if number is not None:
                 within(option, number, least, most)
         if self.gnss and self.start:
-            raise InputError("--gnss and --start exclude each other: a capture has its own date")
+            raise InputError(
+                "--gnss and --start exclude each other: a capture has its own date, so leave out --start"
+            )
         if self.events and self.event_rate is not None:
             raise InputError("--events and --event-rate exclude each other; give one")
         if self.event_pattern != "random" and (self.events or self.is_selftest):
@@ -243,7 +245,10 @@ class Scenario:
         if not self.solo:
             return
         if self.slaves > 1:
-            raise InputError(f"--solo is one board with one Slave, but --slaves is {self.slaves}")
+            raise InputError(
+                f"--solo is one board with one Slave, but --slaves is {self.slaves}; leave out one of the "
+                "two options"
+            )
         if self.has_fault(FaultName.MASTER_OFF, FaultName.MASTER_RESET):
             raise InputError(
                 "a solo board's Master cannot stop without its Slave; "
@@ -256,8 +261,8 @@ class Scenario:
             )
         if self.is_selftest and (self.pulse_jitter_ps or self.unreported_sawtooth):
             raise InputError(
-                "--solo alone is a board with its own test pulse and no receiver; for --pulse-jitter or "
-                "--unreported-sawtooth, give --receiver too"
+                "--solo alone simulates a board with its own test pulse and no receiver; for --pulse-jitter "
+                "or --unreported-sawtooth, give --receiver too"
             )
 
     def _check_fine(self) -> None:

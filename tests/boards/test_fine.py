@@ -72,7 +72,10 @@ def test_the_format_is_native_unless_another_is_given(options, format, tools, tm
 @pytest.mark.parametrize(
     ("arguments", "said"),
     [
-        ("slave --board ulx3s-12f", "no room for delay lines; these have: ecpix5-45f, ecpix5-85f, ulx3s-85f"),
+        (
+            "slave --board ulx3s-12f",
+            "no room for delay lines; choose one of these boards: ecpix5-45f, ecpix5-85f, ulx3s-85f",
+        ),
         ("solo --board icepi-zero", "icepi-zero has no room"),
         ("master --board ulx3s-85f", "--fine means nothing to a master"),
     ],

@@ -62,7 +62,7 @@ def test_diagnose_refuses_two_runs_at_once_and_notices_a_cut_copy(tmp_path):
     assert "cover the same time" in refused("diagnose", one.folder, other.folder)
     assert "warning" not in cli("diagnose", one.folder).stderr
     (one.folder / "slave0.raw").write_bytes(one.raw[:500])
-    assert "a cut copy" in cli("diagnose", one.folder).stderr
+    assert "cut short in copying" in cli("diagnose", one.folder).stderr
 
 
 @pytest.mark.parametrize(

@@ -84,10 +84,13 @@ def test_with_no_site_there_is_only_a_warning():
     [
         (
             'channels.3.edge = "falling"',
-            "channel 3 stamps falling edges, but the stream that it stamps rising",
+            "channel 3 stamps falling edges, but the stream says that it stamps rising",
         ),
-        ("channels.4.enabled = false", "channel 4 is disabled, but the stream that it is enabled"),
-        ('channels.5.holdoff = "1 us"', "channel 5 has a hold-off of 1000 ns, but the stream that it has a"),
+        ("channels.4.enabled = false", "channel 4 is disabled, but the stream says that it is enabled"),
+        (
+            'channels.5.holdoff = "1 us"',
+            "channel 5 has a hold-off of 1000 ns, but the stream says that it has a",
+        ),
         ('or_channels = [6]\nor_holdoff = "1 us"', "channel 6 shares a hold-off of 1000 ns, but the stream"),
     ],
 )

@@ -60,7 +60,12 @@ def test_the_warning_says_how_large_the_step_is_and_what_to_give(tmp_path, form)
     (raw,) = saved(tmp_path, [stepped(form, wrong_before=True)[0]])
     events, summary, _ = from_files([raw])
     (warning,) = summary["warnings"]
-    for part in ("by -1 s", "time_step until", "earlier side may be the wrong one", "--labels-right before"):
+    for part in (
+        "by -1 s",
+        "time_step until",
+        "times before the step may be the wrong ones",
+        "--labels-right before",
+    ):
         assert part in warning
     assert not verdicts(events)[0] & set(range(STEP, LENGTH))
 

@@ -160,7 +160,7 @@ def test_taus_too_long_for_the_record_are_left_out(column):
     [
         ([1, 2], "too few"),
         (["0 1 20", "1 2 20", "2 4 20"], "--column"),
-        ([1, 2, 9.91e37, 3], "line 3: a counter's mark"),
+        ([1, 2, 9.91e37, 3], "line 3: this is a counter's mark"),
         (["0 1", "1 2", "2 3", "3 3", "3.5 1", "5 2"], "line 5: it comes 0.5 s after"),
         ([f"{61100 + n / 1440:.6f} {n}" for n in range(5)], "--time-unit"),
     ],

@@ -46,10 +46,13 @@ class Link:
     def __post_init__(self) -> None:
         if not 0 < self.baseline.value <= 1.3e7:
             raise InputError(
-                f"--baseline is {self.baseline.value:g} m; it must be above 0, and within the Earth"
+                f"--baseline is {self.baseline.value:g} m; it must be above 0, and no longer than the "
+                "Earth's diameter"
             )
         if self.sagnac and abs(self.sagnac.value) > 1.01 * self.most_sagnac_ns:
-            raise InputError(f"--sagnac can be {self.most_sagnac_ns:.3g} ns at most, over this baseline")
+            raise InputError(
+                f"--sagnac can be {self.most_sagnac_ns:.3g} ns at most, over this baseline; check its unit"
+            )
 
     @property
     def most_sagnac_ns(self) -> float:
@@ -185,8 +188,9 @@ def _input_warnings(near: Station, far: Station, spills: Spills) -> list[str]:
     spare = len(spills.spare_waveforms_unix_ns)
     notes = {
         f"{spills.crowded} extractions are too near another, and are not fitted": spills.crowded,
-        f"{bare} extractions have no single waveform, and are not fitted": bare,
-        f"{spare} waveforms have no single usable extraction": spare,
+        f"{bare} extractions have no single waveform, and are not fitted; each needs exactly one whose "
+        "unix_ns is within --match-within": bare,
+        f"{spare} waveforms have no single usable extraction, and are left out; check their unix_ns": spare,
     }
     warnings = []
     for name, station in (("the table of extractions", near), ("the table of events", far)):
@@ -205,7 +209,8 @@ def _fit_warnings(fit: Fit, link: Link, terms: Mapping[str, float | None]) -> li
         "uncertainty; check --resolution and the plot": fit.agreement and fit.agreement.p_value < 1e-3,
         f"noise in the waveforms gives {fit.noise_share:.0%} of the likelihood's curvature, so stat_ns is "
         "too small; use --template sum, more waveforms or a larger --resolution": fit.noise_share > 0.2,
-        f"no uncertainty is stated for {', '.join(unstated)}, so syst_ns is too small": unstated,
+        f"no uncertainty is stated for {', '.join(unstated)}, so syst_ns is too small; write each value as "
+        "in '30ns +- 1ns', in its option or in site.toml": unstated,
         f"the Earth's turning changes light's time by up to {link.most_sagnac_ns:.2g} ns; give --sagnac": (
             link.sagnac is None and link.most_sagnac_ns > 0.05
         ),
@@ -236,7 +241,7 @@ def time_of_flight(
     if template == "own" and waveforms.unix_ns is None:
         raise InputError("--template own needs a waveform for each extraction, dated with unix_ns")
     if not 10 * waveforms.step_ns <= search_ns <= 2e6 * waveforms.step_ns:
-        raise InputError("--search must be from ten to two million of the waveforms' samples")
+        raise InputError("--search must span from ten to two million of the waveforms' samples")
     if resolution_ns < 0 or not 0 < match_within_ns <= 10**12:
         raise InputError(
             "--resolution cannot be negative, and --match-within must be above 0 and up to 1000s"

@@ -32,7 +32,9 @@ class Schedule:
         table = read_table(path, {"destination": Kind.TEXT, "periods": Kind.INTEGER}, ["unix_ns"])
         lines, names, sizes = (table[name].tolist() for name in ("line", "destination", "periods"))
         if not lines:
-            raise InputError(f"{path}: there are no cycles under the header")
+            raise InputError(
+                f"{path}: there are no cycles under the header; add a row for each, as in NORTH,9"
+            )
         if ("unix_ns" in table) == (start_unix_ns is not None):
             raise InputError(f"{path}: date the cycles either with a column unix_ns or with --start")
         dates = table["unix_ns"].tolist() if start_unix_ns is None else [start_unix_ns] * len(lines)
@@ -51,7 +53,10 @@ class Schedule:
             starts, repeat_ns = list(accumulate(spans[:-1], initial=_gps(start_unix_ns))), sum(spans)
         for line, start, before, span in zip(lines[1:], starts[1:], starts, spans, strict=False):
             if start < before + span:
-                raise InputError(f"{path}, line {line}: this cycle starts before the one above it ends")
+                raise InputError(
+                    f"{path}, line {line}: this cycle starts before the one above it ends; check unix_ns, "
+                    "periods and --period"
+                )
         return cls(tuple(zip(starts, names, sizes, strict=True)), length_ns, repeat_ns)
 
     def periods(self, from_unix_ns: int) -> Iterator[Period]:

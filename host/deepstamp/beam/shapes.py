@@ -63,7 +63,10 @@ class Shapes:
         step, sign = waveforms.step_ns, np.sign(level.flat[np.abs(level).argmax()])
         blur_ns = max(blur_ns, step)
         if blur_ns > step * total.size / 10:
-            raise InputError(f"the time resolution, {blur_ns:.0f} ns, is too coarse for waveforms this short")
+            raise InputError(
+                f"the time resolution, {blur_ns:.0f} ns, is too coarse for waveforms this short; check "
+                "--resolution, or record longer waveforms"
+            )
         smooth = _smooth(level * sign, blur_ns / step)
         white = float(ends.std())
         noise = white / (2 * np.pi**0.5 * blur_ns / step) ** 0.5

@@ -77,8 +77,8 @@ def check_scales(near: Mapping[str, Any], far: Mapping[str, Any], same_clock: bo
 
     if (ours := _scale(near)) != (theirs := _scale(far)):
         return [
-            f"the extractions are on {ours} and the events on {theirs}; "
-            "their difference is in the result, unless --link holds it"
+            f"the extractions are on {ours} and the events on {theirs}; give the difference between the two "
+            "with --link, or it will be part of the result"
         ]
     if near.get("bias") != far.get("bias"):
         return ["only one site's times went through correct; make sure that both are on one time scale"]

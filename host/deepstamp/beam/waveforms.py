@@ -71,7 +71,9 @@ def _from_table(table: dict[str, NDArray[Any]]) -> Waveforms:
     dated = table.get("unix_ns", np.zeros_like(table["line"]))
     dates, sizes = np.unique(dated, return_counts=True)
     if (sizes != sizes[0]).any():
-        raise InputError(f"its waveforms have {sizes.min()} to {sizes.max()} samples; they must be alike")
+        raise InputError(
+            f"its waveforms have {sizes.min()} to {sizes.max()} samples; they must be alike in length"
+        )
     order = np.lexsort((table["time_ns"], dated)).reshape(len(dates), -1)
     times = table["time_ns"][order]
     grid = np.linspace(times[0, 0], times[0, -1], times.shape[1])

@@ -288,7 +288,7 @@ def correct(
         (
             follow and (by_pulses or scan or windows or residuals or plot or (json and not events)),
             "--follow does not go with --reference-channel, --scan, --windows, --residuals or --plot, nor "
-            "with --json unless there are events",
+            "with --json unless there are events; leave those out, or run without --follow",
         ),
     ):
         if wrong:
@@ -303,7 +303,8 @@ def correct(
     refuse_overwrite(outputs, [*inputs, site] if site else inputs)
     if outputs.count(STDIO) + json > 1:
         raise InputError(
-            "only one of the events, --json, --coefficients and --residuals can go to standard output"
+            "only one of the events, --json, --coefficients and --residuals can go to standard output; name "
+            "a file for the others"
         )
     levels = {
         "measurement_ns": shared.nanoseconds(measurement_noise, "--measurement-noise"),

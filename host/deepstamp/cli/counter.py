@@ -157,9 +157,11 @@ def counter(
     is_log = resource == "-" or Path(resource).exists()
     log = output or (None if as_json or events else STDIO)
     if as_json + (log == STDIO) + (events == STDIO) > 1:
-        raise InputError("only one of the log, the events and --json can go to standard output")
+        raise InputError(
+            "only one of the log, the events and --json can go to standard output; name a file for the others"
+        )
     if (site_file and not events) or (slave and not site_file):
-        raise InputError("--site goes with --events, and --slave with --site")
+        raise InputError("--site goes with --events, and --slave with --site; add the missing option")
     if resource.startswith(_SIMULATED) and not (count or duration):
         raise InputError("the simulated counter never waits for a pulse; give --count")
     if count is not None and count < 1:

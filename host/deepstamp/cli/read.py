@@ -79,7 +79,8 @@ def read(
         )
     if is_folder and intervals:
         raise InputError(
-            "--intervals is not for a growing folder; use `deepstamp decode` with --from and --to"
+            "--intervals is not for a growing folder, such as one that `record` writes; use `deepstamp "
+            "decode` with --from and --to"
         )
     options: dict[str, Any] = {
         "site": site,

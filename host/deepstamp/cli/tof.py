@@ -172,7 +172,7 @@ def tof(
     if json and output == STDIO:
         raise InputError("the tags and --json cannot both go to standard output; give -o FILE")
     if [events, extractions, waveforms].count(STDIO) > 1:
-        raise InputError("only one table can come from standard input")
+        raise InputError("only one table can come from standard input; give the others as files")
     inputs = (*tables.output_paths(events), *tables.output_paths(extractions), waveforms)
     refuse_overwrite((output, plot), inputs)
     check_plot(plot)

@@ -58,21 +58,26 @@ class Stages(NamedTuple):
 
 
 class Decoder(Resumable):
-    """Decodes one Slave's stream. Give it the bytes in pieces of any size; the result is the same.
+    """Turns the bytes from one Slave into events with UTC times. For whole files, `load` is simpler.
 
-    `site` is a site.toml, or a `Site`. `slave` names the Slave in it, unless it has only one. `fiber_delay`,
-    such as `"45977 ns"`, overrides the site's. `method` is `fit` or `paper`; `bias` is `receiver`
-    or `none`. A `causal` decoder returns events within two pulses, and so has less to go by. It also reads
-    a table of delays again whenever that changes.
-    The format is found from the bytes, and may change among them. `wrapped` says
-    that the stream is from a board with 32 bits of Coarse Time, and begins after they wrapped.
-    `labels_right`, `before` or `after`, says which side of the first step of the labels is right; `both`
-    is for format `paper`, where lost records look like a step.
+    Give the bytes to `feed` in pieces of any size, and call `finish` at the end. Both return NumPy
+    structured arrays, with the columns that `load` describes. The stream's format is found from its bytes.
 
-    `channels`, such as `[0, 2]` or `"0,5-7"`, selects events, as do `start` (included) and `stop` (not).
-    Those are `unix_ns`, or dates and times, which are in UTC unless they name a zone.
+    `site` is a `Site` or the path of a site.toml, which gives the delays. `slave` names the Slave in it,
+    if it has several. `fiber_delay`, such as `"45977 ns"`, replaces the site's value.
 
-    Events are NumPy structured arrays, with the columns of docs/reference/events.md.
+    `channels`, such as `[0, 2]` or `"0,5-7"`, selects channels. `start` and `stop` select the events from
+    one time to just before another. They are nanoseconds since 1970, or dates and times, which are in UTC
+    unless they name a zone.
+
+    `method` is how the rate of the Slave's clock is found: `"fit"` uses many pulses, and `"paper"` one
+    count between two. `bias` is `"receiver"` to remove Clock Bias, the error that the receiver reports for
+    each pulse, or `"none"` to leave it in. A `causal` decoder returns each event within two pulses, and so
+    has fewer pulses to check it against. It also reads a table of delays again whenever that changes.
+
+    `wrapped` is for a stream that begins after 2027-08-16, from a board with only 32 bits of Coarse Time.
+    `labels_right` is for a stream in which the receiver's time jumps. It says which side of the first jump
+    is right: `"before"`, `"after"`, or `"both"` for format `paper`, where lost records look like a jump.
 
     For readers of files and ports, it has these attributes:
 
@@ -155,11 +160,11 @@ class Decoder(Resumable):
         self._until_gps_ns: int | None = None  # the time of the last event, if `limit` was reached
 
     def feed(self, data: bytes) -> Events:
-        """The events that are now timed. Later ones are held until the pulses around them have come."""
+        """Takes the next bytes, and returns the events that now have a time. Others wait for pulses."""
         return self._whole(self.feed_chunks(data))
 
     def finish(self) -> Events:
-        """The events still held, at the end of the stream."""
+        """Ends the stream, and returns the events that were still waiting for a pulse."""
         return self._whole(self.finish_chunks())
 
     def feed_chunks(self, data: bytes) -> Iterator[Events]:
@@ -189,7 +194,7 @@ class Decoder(Resumable):
         )
 
     def summary(self) -> dict[str, Any]:
-        """Totals so far, as `decode --summary` writes them."""
+        """Returns the totals, warnings and delays so far, as `deepstamp decode --summary` writes them."""
         return summarise(self.choices, Findings.of(self._reader, self._follower), self.tally, self.notes)
 
     # For readers of files and ports.

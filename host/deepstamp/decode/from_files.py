@@ -50,7 +50,10 @@ class Stream(Resumable):
         """The events still held. `notes` become warnings in the summary."""
         rest = self.decoder.finish_chunks()
         if not (self.decoder.totals.records or self.decoder.totals.frames):
-            raise InputError(f"{self._first} and the other files hold no Slave's records")
+            raise InputError(
+                f"{self._first} and the other files hold no Slave's records; give a Slave's .raw files, "
+                "from `record` or `simulate`"
+            )
         for note in notes:
             self.decoder.notes.warn(note)
         yield from rest
@@ -81,14 +84,18 @@ def _warn_of_other_owner(files: Sequence[Path], decoder: Decoder) -> None:
     slave = decoder.choices.slave
     for path in files:
         if (owner := decoder.choices.delays.site.owner(path)) not in (None, slave):
-            decoder.notes.warn(f"by its name {path} is {owner}'s, but it was given the delays of {slave}")
+            decoder.notes.warn(
+                f"by its name {path} is {owner}'s, but it was given the delays of {slave}; check --slave"
+            )
             return
 
 
 def decode_files(files: Sequence[Path | str], decoder: Decoder) -> Iterator[Events]:
-    """Chunks of events from the files, as one stream. `-` is standard input.
+    """Gives one Slave's raw `files` to `decoder` as one stream, and yields the events in arrays.
 
-    Files that are out of order are put in order, and what they repeat is read once.
+    The arrays have the columns that `load` describes. Files that are out of order are put in order, and bytes
+    that two files share are read once. The name `-` is standard input. When the iteration has ended,
+    `decoder.summary()` has the totals and the warnings.
     """
     paths = [Path(file) for file in files]
     parts, notes = arrange(paths)

@@ -25,11 +25,14 @@ def read_port(
     stop: Callable[[], bool] = lambda: False,
     notify: Callable[[str], None] = lambda text: None,
 ) -> Iterator[Events]:
-    """Chunks of events from a device, a pyserial URL or udp://ADDRESS:PORT, as they come.
+    """Gives what a Slave sends on `port` to `decoder`, and yields the events in arrays as they come.
 
-    It ends after `count` events, when `stop()` is true, or when the port goes away. The first chunk
-    is empty, and says that the port is open. Unless `decoder` is causal, events come about a minute late.
-    `notify` is told when the port falls silent.
+    `port` is a serial device, a pyserial URL or udp://ADDRESS:PORT, and `baud` is its speed in bits a second.
+    The arrays have the columns that `load` describes. The first is empty, and shows that the port is open.
+    Events come about a minute late unless `decoder` was made with `causal=True`.
+
+    The iteration ends after `count` events, when `stop()` returns true, or when the port goes away. `notify`
+    is called with a line of text when the port falls silent.
     """
     decoder.limit = count
     try:

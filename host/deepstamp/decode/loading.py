@@ -71,7 +71,7 @@ class Chunks:
 def as_paths(given: Paths) -> list[Path]:
     paths = [Path(given)] if isinstance(given, str | os.PathLike) else [Path(each) for each in given]
     if not paths:
-        raise InputError("no files were given")
+        raise InputError("no files were given; name a Slave's raw file, or its folder")
     return paths
 
 
@@ -81,7 +81,12 @@ def load_chunks(
     slave: str | None = None,
     **options: Unpack[Options],
 ) -> Chunks:
-    """As `load`, in arrays of bounded size, for what does not fit in memory."""
+    """Decodes a recording that is too large for memory, and returns an iterator over arrays of events.
+
+    `path`, `site`, `slave` and `options`, and the arrays' columns, are the same as for `load`. Once the
+    iteration has ended, the iterator's `summary()` gives the totals and the warnings, and its `intervals()`
+    gives the times when the Slave was live.
+    """
     known = site if site is None or isinstance(site, Site) else Site.load(Path(site))
     files, owner = select(as_paths(path), known, slave)
     return Chunks(files, Decoder(site=known, slave=owner, **options))
@@ -93,10 +98,19 @@ def load(
     slave: str | None = None,
     **options: Unpack[Options],
 ) -> Events:
-    """The events of one Slave's raw file, files or folder, as a NumPy structured array.
+    """Decodes one Slave's recording, and returns its events as a NumPy structured array.
 
-    `site` is a site.toml; `options` are those of `Decoder`. Losses and damage raise a `DataWarning`.
-    `pandas.DataFrame(load(...))` keeps the times as 64-bit integers.
+    `path` is a raw file, a list of them, or a folder from `record`. `site` is a `Site` or the path of a
+    site.toml, which gives the delays. `slave` names the Slave, if there are several. `options` are keyword
+    arguments of `Decoder`, such as `channels`, `start` and `stop`. Losses and damage issue a `DataWarning`,
+    and a file that cannot be read raises `InputError`.
+
+    The array has a row for each event. `channel` is its input, from 0 to 9. `unix_ns` is its UTC time in
+    whole nanoseconds since 1970, or `NO_TIME` if it has none, and `ps` is the picoseconds to add to that.
+    `gps_ns` is the same instant on GPS time, which has no leap seconds. `sigma_ns` is its standard
+    uncertainty in nanoseconds. `flags` holds the bits of `Flag`, and is 0 if all is well.
+
+    Keep the times as integers, as `pandas.DataFrame(load(...))` does: a float rounds them to 256 ns.
     """
     whole = bytearray()
     for events in load_chunks(path, site, slave, **options):

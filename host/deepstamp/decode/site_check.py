@@ -36,14 +36,18 @@ def other_settings(reports: Rows, choices: Choices) -> Iterator[str]:
             health = reports["health"][row]
             inputs = int(health["inputs"]) if health["version"] else CHANNELS
             for difference in _differences(stated.kept_by(inputs), shown):
-                yield f"{difference}; `deepstamp configure` sends the site's settings, or correct the site"
+                yield (
+                    f"{difference}; send the site's settings with `deepstamp configure`, or correct site.toml"
+                )
 
 
 def _differences(stated: Settings, shown: Settings) -> Iterator[str]:
     for channel in range(CHANNELS):
         for in_site, on_board in zip(_in_words(stated, channel), _in_words(shown, channel), strict=True):
             if in_site != on_board:
-                yield f"the site says that channel {channel} {in_site}, but the stream that it {on_board}"
+                yield (
+                    f"the site says that channel {channel} {in_site}, but the stream says that it {on_board}"
+                )
                 if not (channel in stated.enabled and channel in shown.enabled):
                     break
             elif channel not in stated.enabled:

@@ -251,15 +251,15 @@ def _of_bytes(totals: Totals, notes: Notes) -> Iterator[str]:
         yield f"{totals.nul_bytes} bytes are NULs, as a power cut leaves; records may be missing there"
     if notes.gaps:
         yield (
-            f"the recording has {counted(notes.gaps, 'gap')}; what the Slave sent meanwhile is missing, and "
-            "only native frames count that as lost"
+            f"the recording has {counted(notes.gaps, 'gap')}; what the Slave sent meanwhile is missing. "
+            "Only format native can count those events as lost"
         )
     if totals.missing_frames:
         yield totals.describe_missing_frames()
     if totals.damaged_intervals:
         yield (
-            f"{counted(totals.damaged_intervals, 'interval')} failed the check: records are wrong or missing "
-            "there, or files are, and the count of lost events may be too"
+            f"{counted(totals.damaged_intervals, 'interval')} failed the check: records are wrong or "
+            "missing there, or files are, and the count of lost events may be wrong too"
         )
     if totals.restarts:
         yield f"the Slave restarted {counted(totals.restarts, 'time')}, and lost what it held"
@@ -295,10 +295,10 @@ def _step_warning(found: Findings, labels_right: str | None, paper: bool) -> str
         text += f"; the labels {labels_right} the first step were taken as right, as --labels-right says"
     else:
         text += (
-            "; later times are flagged time_step until the labels return, or agree with the host's arrival "
-            "times. Unless those confirm it, the earlier side may be the wrong one, and it is flagged whole "
-            "only in a run's first 13 minutes. If you know, give --labels-right before or "
-            "--labels-right after"
+            "; later times are flagged time_step until the labels step back, or agree with the recording "
+            "computer's clock. The times before the step may be the wrong ones instead, and those are all "
+            "flagged only if the step came in a run's first 13 minutes. If you know which side is right, "
+            "give --labels-right before or --labels-right after"
         )
     text += ". Check the receiver, and the order of the files"
     if paper:
@@ -315,9 +315,11 @@ def _of_flags(flags: Counter[str], tally: Tally) -> Iterator[str]:
     if flags[Flag.BEFORE_BUILD.words]:
         yield BEFORE_BUILD
     if flags[Flag.NO_TIME.words] == tally.events > flags[Flag.BEFORE_BUILD.words]:
-        yield "no event has a time, since the Slave had no marks; `deepstamp diagnose` says why"
+        yield (
+            "no event has a time, since the Slave had no marks from the Master; `deepstamp diagnose` says why"
+        )
     if flags[Flag.PULSE_UNKNOWN.words]:
         yield (
             "the receiver sends no xPPSOffset block, so times may be 0.5 ms off; turn that block on, or "
-            "state the set-up with --pulse-on when the Master is made"
+            "state the set-up with --pulse-on when you build the Master"
         )

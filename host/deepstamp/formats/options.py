@@ -32,8 +32,8 @@ def check_receiver(protocol: str, *, pulse_rate: int, baud: int, pulse_on: str |
     Protocol(protocol).setup(link.PULSE_SETUPS[pulse_on])
     if pulse_rate != 1 and protocol != Protocol.SBF:
         raise InputError(
-            f"{protocol.upper()} messages can lag by over 0.1 s, which at 10 pulses a second would "
-            "shift every time unseen; use --pulse-rate 1"
+            f"{protocol.upper()} messages can lag by over 0.1 s, so at 10 pulses a second they could date "
+            "the wrong pulse with no sign of it; use --pulse-rate 1"
         )
     if baud < _BAUD_FOR_EACH_PULSE * pulse_rate:
         raise InputError(

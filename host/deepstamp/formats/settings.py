@@ -37,7 +37,13 @@ COMMAND = Layout(
 
 @dataclass(frozen=True, kw_only=True)
 class Settings:
-    """Hold-offs are in core cycles of 20 ns. The channels of `group` also share `group_holdoff`."""
+    """The settings of a Slave, which `configure` reads and changes.
+
+    `format` is how the Slave sends its events: ascii, paper or native. `enabled` is the set of channels that
+    are switched on, and `falling` the set that time falling edges instead of rising ones. `holdoffs` has one
+    number for each of the ten channels: how long it is ignored after an event, in cycles of 20 ns. The
+    channels in `group` form an OR: after an event on any of them, all are ignored for `group_holdoff` cycles.
+    """
 
     format: Format = Format.ASCII
     enabled: frozenset[int] = ALL_CHANNELS
@@ -77,12 +83,14 @@ class Settings:
         return self.kept_by(inputs)
 
     def pack(self) -> int:
+        """Returns the settings as the integer that commands and frames carry."""
         masks = {name: sum(1 << n for n in getattr(self, name)) for name in ("enabled", "falling", "group")}
         holdoffs = dict(zip(HOLDOFFS, self.holdoffs, strict=True), group_holdoff=self.group_holdoff)
         return int(SETTINGS.pack(format=FORMATS.index(self.format), **masks, **holdoffs))
 
     @classmethod
     def unpack(cls, word: int) -> Self:
+        """Returns the settings that `pack` turned into `word`."""
         fields = SETTINGS.unpack(word)
 
         def channels(name: str) -> frozenset[int]:

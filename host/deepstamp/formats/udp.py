@@ -47,13 +47,17 @@ class Addresses:
         source = mac_bytes(self.source_mac, "source MAC address")
         if source[0] & 1 or not any(source):
             raise InputError(
-                f"the source MAC address {self.source_mac} is not one station's; begin it with 02"
+                f"the source MAC address {self.source_mac} is not one station's address, but a group's or "
+                "none; begin it with 02"
             )
         if not any(mac_bytes(self.destination_mac, "destination MAC address")):
             raise InputError("the destination MAC address is all zeros; give the host's, or leave it out")
         sender = _ip(self.source_ip, "source IP address")
         if sender.is_multicast or sender.is_reserved:
-            raise InputError(f"the source IP address {sender} is not one host's; give a free one")
+            raise InputError(
+                f"the source IP address {sender} is not one host's address; give one that is free on the "
+                "computer's subnet"
+            )
         if _ip(self.destination_ip, "destination IP address") == sender:
             raise InputError(f"source and destination are both {sender}; give the board a free address")
         for what, port in (("source", self.source_port), ("destination", self.destination_port)):

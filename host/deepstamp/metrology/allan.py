@@ -75,7 +75,9 @@ class Samples:
         """
         count = len(self.phase_s)
         if math.isnan(drift := self._drift(slice(None))):
-            raise InputError("--remove-drift needs more readings than these")
+            raise InputError(
+                "--remove-drift needs more readings than these; give a longer record, or leave the option out"
+            )
         quarters = [self._drift(slice(n * count // 4, (n + 1) * count // 4)) for n in range(4)]
         t = (np.arange(count) - count / 2) * self.tau0_s
         return (
@@ -93,7 +95,8 @@ def on_grid(places: Integers, values: Floats, name: str) -> Floats:
         last = int(np.diff(places).argmax())
         raise InputError(
             f"{name} is nearly all gap: {places[last + 1] - places[last] - 1} steps are missing after "
-            f"reading {last + 1} of {len(places)}; mend that time, or cut the record there"
+            f"reading {last + 1} of {len(places)}; correct the time of the next reading, or cut the record "
+            "there"
         )
     grid = np.full(places[-1] + 1, np.nan)
     grid[places] = values

@@ -48,7 +48,7 @@ class AntennaCable:
         if delays is None:
             self.warnings.append(
                 f"{series.name} allows for the antenna's delay; if these events were decoded with an "
-                "antenna_delay, it counts twice unless you name their site with --site"
+                "antenna_delay, give their site.toml with --site, or that delay counts twice"
             )
             return
         shared = (entries for name, entries in delays.items() if uncertainty.channel_of(name) is None)

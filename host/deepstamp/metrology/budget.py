@@ -119,10 +119,14 @@ def _warnings(lines: Sequence[Line]) -> list[str]:
     if blind := [
         line.name for line in lines if line.added_ns and not line.sigma_ns and line.name != _SETTING
     ]:
-        warnings.append(f"no uncertainty is stated for {', '.join(blind)}, so the total's is too small")
+        warnings.append(
+            f"no uncertainty is stated for {', '.join(blind)}, so the total's uncertainty is too small; "
+            "write each delay as in '505 ns +- 1 ns'"
+        )
     if borrowed := [line.name for line in lines if not line.calibrated]:
         warnings.append(
-            f"nothing covers this time for {', '.join(borrowed)}; events are flagged uncalibrated"
+            f"nothing covers this time for {', '.join(borrowed)}, so events are flagged uncalibrated; add a "
+            "value for this date to site.toml"
         )
     return warnings
 
@@ -153,7 +157,9 @@ def delay_budget(
 
     warnings = []
     if slave and not delays.slave.fiber_delay:
-        warnings.append(f"{slave} has no fiber_delay, so its times are early by that delay")
+        warnings.append(
+            f"{slave} has no fiber_delay, so its times are early by that delay; set it in site.toml"
+        )
     warnings += _warnings(lines)
     scale = site.utc_name if site.utc_offset else "the receiver's"
     if site.utc_circular_t and not site.utc_offset:
@@ -191,7 +197,14 @@ def _line_of_table(term: CommonTerm, entries: Sequence[Mapping[str, Any]]) -> Li
 
 def _unstated(terms: Terms) -> list[str]:
     names = [term.name for term in terms if term.sigma_ns is None]
-    return [f"no uncertainty is stated for {', '.join(names)}, so the total's is too small"] if names else []
+    return (
+        [
+            f"no uncertainty is stated for {', '.join(names)}, so the total's uncertainty is too small; "
+            "write each delay as in '505 ns +- 1 ns'"
+        ]
+        if names
+        else []
+    )
 
 
 def _missing_delays(metadata: Mapping[str, Any], terms: Terms) -> list[str]:
@@ -275,7 +288,10 @@ def difference_of_slaves(a: Budget, b: Budget) -> Budget:
     warnings = _warnings(found.lines) + _never_measured(found.lines)
     if a.slave != b.slave:
         bare = [end.slave for end in (a, b) if "fiber_delay" not in (line.name for line in end.lines)]
-        warnings += [f"{slave} has no fiber_delay, so its times are early by that delay" for slave in bare]
+        warnings += [
+            f"{slave} has no fiber_delay, so its times are early by that delay; set it in site.toml"
+            for slave in bare
+        ]
     return replace(found, warnings=tuple(warnings))
 
 

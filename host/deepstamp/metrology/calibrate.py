@@ -60,7 +60,9 @@ def check_path(name: str, ns: float, advice: str) -> None:
     """Refuses a time that no signal could have taken."""
     if not 0 <= ns < _LONGEST_PATH_NS:
         cause = advice if ns < 0 else "check the unit"
-        raise InputError(f"{name} comes out as {ns:.3f} ns, which no path takes; {cause}")
+        raise InputError(
+            f"{name} comes out as {ns:.3f} ns, which no path takes, since it is negative or too long; {cause}"
+        )
 
 
 def fiber_delay(
@@ -85,7 +87,11 @@ def fiber_delay(
         raise InputError("the Slave's output comes out earlier than its link; check the loop's cable")
     delay = combine(**path, **inside)
     for name, estimate in (("the fibre's delay", delay), ("the spare's delay", spare)):
-        check_path(name, estimate.ns, "the sum must exceed the difference and the cables")
+        check_path(
+            name,
+            estimate.ns,
+            "the sum must exceed the difference and the cables, so check that the readings are not swapped",
+        )
     remarks = (
         "nothing was subtracted for the Slave itself; if the measured path ends at its output and not at "
         "its link pin, give --loopback or --output-delay",

@@ -168,7 +168,9 @@ class _Tracker:
             return 0.0, 0.0
         ps, sigma_ps, borrowed = self.delays.evaluate(self.terms[name], np.array([unix_s * NS]))
         if borrowed[0]:
-            self.notes.append(f"the site has no measured {name} for some tracks, which borrow the nearest")
+            self.notes.append(
+                f"the site has no measured {name} for some tracks, so the value nearest in date is used"
+            )
         return round(int(ps[0]) / 1000, 1), float(sigma_ps[0]) / 1000
 
     def _header_delays(self, signals: list[str], unix_s: int) -> HeaderDelays:
@@ -247,15 +249,19 @@ class _Tracker:
             return None
         if any(delays.totals_ns != applied[0].totals_ns for delays in applied):
             self.notes.append(
-                "the delays change within a day: each track has its own, the header the first's"
+                "the delays change within a day: each track is computed with its own, but the header states "
+                "those of the first track"
             )
         if "C1" in signals:
             self.notes.append(
-                "GPS has no C1W here, so C1C is used; each satellite's bias between the two, "
-                "some ns, cancels only in common view with another C1C receiver"
+                "GPS has no C1W here, so C1C is used; the two codes differ by some ns for each satellite, "
+                "so compare these tracks only with another C1C receiver's"
             )
         if self.site.cggtts.internal_delays and (missing := [s for s in signals if s not in self.terms]):
-            self.notes.append(f"the site has no internal_delay for {' and '.join(missing)}; 0 ns is used")
+            self.notes.append(
+                f"the site has no internal_delay for {' and '.join(missing)}; 0 ns is used. Measure it with "
+                "`deepstamp calibrate receiver`"
+            )
         return Day(constellation=constellation, mjd=mjd, codes=(one, two), delays=applied[0], tracks=tracks)
 
     def warnings(self) -> list[str]:

@@ -84,7 +84,9 @@ class ClockModel:
 
     def __init__(self, series: ClockSeries, method: Method = DEFAULT_METHOD) -> None:
         if len(series) < 2:
-            raise InputError(f"{series.name} has one epoch; a clock's rate needs at least two")
+            raise InputError(
+                f"{series.name} has one epoch; a clock's rate needs at least two, so give a longer series"
+            )
         self.series, self.method, self.warnings = series, method, list(series.warnings)
         self._t, self._zero = series.seconds, int(series.gps_ns[0])
         self._known = np.maximum.accumulate((series.known - self._zero) / NS) + method.latency_s
@@ -174,10 +176,15 @@ class ClockModel:
         count = int(np.searchsorted(t, length_s))
         option = "--prefit" if self.method.prefit_s else "--refit"
         if count == len(t) and self.method.causal:
-            self.warnings.append(f"the series ends within {option}, so no drift was removed")
+            self.warnings.append(
+                f"the series ends within {option}, so no drift was removed; give a longer series, or "
+                "shorten that option"
+            )
             return
         if count < WARM_UP:
-            raise InputError(f"{option} covers {count} epochs; a drift needs at least {WARM_UP}")
+            raise InputError(
+                f"{option} covers {count} epochs; a drift needs at least {WARM_UP}, so lengthen it"
+            )
         points = max(self._segments(self._follow(z[:count])), key=len)
         fits = Drift.first(min(count, len(t) - 1), np.polyfit(t[points], z[points], 2)[0])
         if self.method.refit_s:

@@ -100,7 +100,10 @@ def common_view(
         kept, smooth = reject_outliers(t, values, vondrak_period_s)
     warnings = list(dict.fromkeys(epochs.warnings))
     if steps := [utc_of(time) for time in epochs.gps_ns[lasting_steps(t, values)]]:
-        warnings.append(f"the link steps {len(steps)} times, first before {steps[0]}; the mean spans that")
+        warnings.append(
+            f"the link steps {len(steps)} times, first before {steps[0]}; the mean spans that, so look at "
+            "the link with --plot"
+        )
     clock_b = _name_of_b(two, reference)
     warnings += _check_name_of_b(one, two, clock_b)
     details |= {
@@ -204,7 +207,10 @@ def _from_tracks(
         warnings.append(f"used {signals[0]}; --constellation and --code also offer {others}")
     if not all_in_view and any((tracks["satellite"] == COMBINED).all() for tracks in (one, two)):
         all_in_view = True
-        warnings.append("a receiver gives one combined track an epoch, so this is all in view")
+        warnings.append(
+            "a receiver gives one combined track an epoch, so this is all in view: each side's satellites "
+            "are averaged, whether or not they are common"
+        )
 
     starts, means, errors, used, offered = (_all_in_view if all_in_view else _matched)(one, two, limit)
     if not len(starts):
@@ -261,12 +267,18 @@ def _from_series(a: ClockSeries, b: ClockSeries) -> tuple[ClockSeries, dict[str,
     inside = (before >= 0) & (after < len(dense))
     inside[inside] = dense.seconds[after[inside]] - dense.seconds[before[inside]] <= GAP_STEPS * dense.step_s
     if not inside.any():
-        raise InputError(f"{a.name} ({a.span}) and {b.name} ({b.span}) have no epoch in common")
+        raise InputError(
+            f"{a.name} ({a.span}) and {b.name} ({b.span}) have no epoch in common; give files for the same "
+            "days"
+        )
     sparse, known = sparse.take(inside), dense.known[after[inside]]
     t = (sparse.gps_ns - dense.gps_ns[0]) / NS
     warnings = [*a.warnings, *b.warnings, *_compare_codes(a.l1_code, b.l1_code)]
     if a.reference != b.reference:
-        warnings.append(f"A is against {a.reference} and B against {b.reference}: the result includes that")
+        warnings.append(
+            f"A is against {a.reference} and B against {b.reference}, so the result includes the difference "
+            "between those two references"
+        )
     if a.antenna_delay_applied != b.antenna_delay_applied:
         warnings.append("only one side has its antenna delay removed; the calibration must allow for that")
     series = replace(

@@ -90,7 +90,8 @@ def check_source(path: Path, metadata: dict[str, Any], series: ClockSeries, assu
     delays = summary.get("delays") or {}
     added = [name for name in ANTENNA_TERMS if any(value["added_ns"] for value in delays.get(name, ()))]
     notes = {
-        "neither the events nor the clock series allow for the antenna's delay: times are early by it": (
+        "neither the events nor the clock series allow for the antenna's delay, so times are early by it; "
+        "set antenna_delay in site.toml, and decode again": (
             bias and not added and not holds_antenna_delay(series)
         ),
         "these events do not show what the pulses follow; check that it is the receiver's clock, since "
@@ -102,7 +103,10 @@ def check_source(path: Path, metadata: dict[str, Any], series: ClockSeries, assu
 def check_events(path: Path, events: Events) -> None:
     """Refuses events that no clock's series can be applied to."""
     if (events["flags"] & Flag.NOT_GPS.value).any():
-        raise InputError(f"{path}: these events count from a board's power-up, and have no date")
+        raise InputError(
+            f"{path}: these events count from a board's power-up, and have no date; record with a receiver "
+            "connected"
+        )
 
 
 class Totals:
@@ -141,14 +145,18 @@ class Totals:
         if advice := leap_table().advice(self._latest_unix_ns):
             warnings.append(advice)
         if lost := self.timed - self.corrected:
-            warnings.append(f"{lost} events are out of the clock series' reach, and have no time")
+            warnings.append(
+                f"{lost} events are out of the clock series' reach, and have no time; give clock files that "
+                "cover them, or raise --max-holdover"
+            )
         if model.steps:
             warnings.append(
                 f"the clock steps, or may, at {len(model.steps)} places; events there are flagged"
             )
         if unknown := self._without_sigma:
             warnings.append(
-                f"{unknown} of {self.timed} events have no sigma_ns, and get only the correction's"
+                f"{unknown} of {self.timed} events have no sigma_ns, and get only the correction's "
+                "uncertainty"
             )
         flags: Counter[str] = Counter()
         for combination, count in sorted(self._flags.items()):

@@ -37,7 +37,9 @@ def _read(path: Path, new: ClockSeries) -> ClockSeries | None:
     if not text.strip():
         return None
     if not {name.strip('" ') for name in text.partition("\n")[0].split(",")} <= {*new.columns(), *_AT_TIMES}:
-        raise InputError(f"{path} is not a table as commonview writes it, and would be lost; name another")
+        raise InputError(
+            f"{path} is not a table as commonview writes it, and would be lost; name another file"
+        )
     old = parse_series(text, path)
     if (old.reference, old.antenna_delay_applied) != (new.reference, new.antenna_delay_applied):
         raise InputError(f"{path} has another reference or other delays than this link; start a new table")

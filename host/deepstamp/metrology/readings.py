@@ -167,7 +167,8 @@ def folded(readings: Readings, setup: CounterSetup) -> tuple[Readings, float]:
     if late:
         warnings += (
             f"{readings.name}: the stop came before the start, so a period of {period / NS:g} s was taken "
-            "off; that needs the counter on the pulses' own frequency, to within --timebase",
+            "off; this is right only if the counter's timebase has the pulses' own frequency, to within "
+            "--timebase",
         )
     else:
         # A few readings that are over a period long are a missed pulse, and are left to be rejected.
@@ -190,7 +191,10 @@ def average(readings: Readings, setup: CounterSetup = USUAL_COUNTER) -> Measured
     readings, counter_ns = folded(readings, setup)
     name, count = readings.name, len(readings.ns)
     if count < 2:
-        raise InputError(f"{name} has {count} reading, and an uncertainty needs two; or give it as a value")
+        raise InputError(
+            f"{name} has {count} reading, and an uncertainty needs two; take more readings, or give a value "
+            "as in '5ns +- 0.1ns'"
+        )
     kept = inliers(readings.ns, readings.tick_ns)
     ns, warnings = readings.ns[kept], readings.warnings
     if len(ns) < (1 - _MOST_REJECTED) * count:

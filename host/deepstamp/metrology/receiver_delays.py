@@ -113,7 +113,10 @@ def _stated_ns(station: Station, system: str, signal: str) -> float | None:
         file.signal_delay_ns(label, signal) for file in station.files if system in file.tracks["system"]
     }
     if len(values) > 1:
-        raise InputError(f"{station.name}: the delay of {signal} changes; give days that share one header")
+        raise InputError(
+            f"{station.name}: the delay of {signal} changes; give only days whose headers state the same "
+            "delays"
+        )
     return values.pop()
 
 

@@ -149,8 +149,8 @@ class ReferenceModel(ClockModel):
             self.warnings.append(f"{series.name}: left out {outliers} pulses that disagree with the others")
         if doubted := self._doubt_other_levels():
             self.warnings.append(
-                f"{series.name}: {doubted} pulses are at another offset than most, or too few to check; "
-                "events there are flagged. If the time base really stepped, correct each side by itself"
+                f"{series.name}: {doubted} pulses are at another offset than most, or are too few to check, "
+                "so events there are flagged. If the time base really stepped, correct each side by itself"
             )
 
     def _follow(self, z: Floats) -> Followed:

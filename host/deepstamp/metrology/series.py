@@ -78,7 +78,7 @@ class ClockSeries:
         if not len(self.gps_ns):
             raise InputError(f"{self.name} has no epochs")
         if (np.diff(self.gps_ns) <= 0).any() or not np.isfinite(self.offset_ns).all():
-            raise InputError(f"{self.name}: its epochs must rise, and each have a value")
+            raise InputError(f"{self.name}: its epochs must rise in time, and each must have a value")
 
     def __len__(self) -> int:
         return len(self.gps_ns)
@@ -146,7 +146,10 @@ def assemble(name: str, gps_ns: Integers, offset_ns: Floats, sigma_ns: Floats, *
     """A series from epochs in any order. One that comes twice must have one value."""
     _, firsts, which = np.unique(gps_ns, return_index=True, return_inverse=True)
     if (clash := offset_ns != offset_ns[firsts][which]).any():
-        raise InputError(f"{name} has two values for {utc_of(gps_ns[clash][0])}; give one clock, once")
+        raise InputError(
+            f"{name} has two values for {utc_of(gps_ns[clash][0])}; give the files of one clock only, with "
+            "no overlap"
+        )
     if "known_gps_ns" in fields:
         fields["known_gps_ns"] = fields["known_gps_ns"][firsts]
     return ClockSeries(gps_ns[firsts], offset_ns[firsts], sigma_ns[firsts], name, **fields)

@@ -98,7 +98,8 @@ def _rows(samples: Samples, factors: list[int], kind: str) -> Floats:
             rows.append((m, value, terms, alpha, degrees_of_freedom(alpha, m, terms, kind)))
     if not rows:
         raise InputError(
-            f"the record's {len(samples.phase_s) - samples.holes} points are too few for any tau asked"
+            f"the record's {len(samples.phase_s) - samples.holes} points are too few for any tau asked; "
+            "give shorter --taus, or a longer record"
         )
     return np.array(rows).T
 
@@ -130,19 +131,26 @@ def stability(
         warnings.append(f"left out tau = {listed} s: the record gives fewer than two terms there")
     if samples.holes or samples.breaks:
         warnings.append(
-            f"{samples.holes} holes and {samples.breaks} breaks: terms that touch one are skipped"
+            f"{samples.holes} holes and {samples.breaks} breaks are in the record; the deviations leave out "
+            "every term that touches one"
         )
     frequency = samples.steps()[0]
     if len(frequency) > 30 and (spread := mad_sigma(frequency)) > 1e-3 * frequency.std():
         if far := int((np.abs(frequency - np.median(frequency)) > _OUTLIER_SIGMAS * spread).sum()):
-            warnings.append(f"{far} phase steps are over {_OUTLIER_SIGMAS} sigma, and are included")
+            warnings.append(
+                f"{far} phase steps are over {_OUTLIER_SIGMAS} sigma, and are included; if they are faults, "
+                "write nan in place of those readings"
+            )
 
     fitted = None
     if fit:
         octaves, oadev, _, _, weights = _rows(samples, _factors(samples, "octave"), "oadev")
         fitted = fit_noise(octaves * samples.tau0_s, oadev, weights)
         if fitted.misfit > _POOR_FIT:
-            warnings.append("the three noise terms fit poorly: there is flicker noise, drift or a period too")
+            warnings.append(
+                "the three noise terms fit poorly: the record also has flicker noise, drift or a periodic "
+                "term, so do not rely on the fitted levels"
+            )
     counts = terms.astype(np.int64), alpha.astype(np.int64)
     low, high = interval(values, freedom, confidence)
     tau_s = np.round(m * samples.tau0_s, 12)

@@ -58,7 +58,9 @@ def measure_visits(
         if len(texts) == 1 and is_value(texts[0]):
             found[name] = Measured.parse(texts[0], name)
         elif len(texts) != 2 or any(map(is_value, texts)):
-            raise InputError(f"{name}: give one value, or the files of two receivers, the traveller's first")
+            raise InputError(
+                f"{name}: give one value, or the files of two receivers, with the traveller's first"
+            )
         else:
             found[name], signals[name] = common_clock(
                 [Path(texts[0])], [Path(texts[1])], selection, filter=filter
@@ -87,7 +89,10 @@ def link_constant(
     constant = combine(at_a=(-1, at_a), at_b=(1, at_b), cables=(-1, cables))
     inputs = {"at_a": at_a, "at_b": at_b} | ({} if cables is ZERO else {"cables": cables})
     if before is None or after is None:
-        remark = "with no closure, nothing shows that the traveller's delay held; give --before and --after"
+        remark = (
+            "with no closure, nothing shows that the travelling receiver's delay stayed the same; compare "
+            "it with its home receiver before and after the trip, and give --before and --after"
+        )
         return Result({"calibration": constant}, SIGN, inputs, (remark,))
     closure = combine(after=(1, after), before=(-1, before))
     constant = Estimate(constant.ns, {**constant.budget_ns, "closure": math.fabs(closure.ns)})

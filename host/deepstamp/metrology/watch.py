@@ -169,7 +169,10 @@ def _binned(readings: Readings, every_s: int) -> _Bins:
             middle = times[0] + round((times - times[0]).mean())
             rows.append((numbers[kept[0]], middle, times[0], times[-1], ns.mean(), ns.std(ddof=1), len(ns)))
     if not rows:
-        raise InputError(f"{readings.name} has under {LEAST_READINGS} readings in any stretch; raise --every")
+        raise InputError(
+            f"{readings.name} has under {LEAST_READINGS} readings in any stretch that is averaged; raise "
+            "--every"
+        )
     number, middles, starts, ends, means, spreads, counts = map(np.array, zip(*rows, strict=True))
     # A few readings can agree by chance, so no stretch is credited with less than the usual scatter.
     errors = np.maximum(spreads, np.median(spreads)) / np.sqrt(counts)
@@ -200,7 +203,9 @@ def watch_fiber(
     if isinstance(difference, Measured):
         apart_ns, apart_error_ns = np.full(len(rows), difference.ns), np.zeros(len(rows))
         shared = replace(difference, ns=0.0)
-        warnings.append("the difference is taken as constant: its changes must be within its uncertainty")
+        warnings.append(
+            "the difference is taken as constant; make its uncertainty large enough to cover its changes"
+        )
     else:
         difference, counter_ns = folded(difference, setup)
         aparts, shared = _binned(difference, every_s), Measured(0.0, counter_ns=counter_ns)
@@ -225,7 +230,12 @@ def watch_fiber(
     spare_ns = delay_ns + output_delay.ns - (apart_ns - difference_cables.ns)
     for name, ns in (("the fibre's delay", delay_ns), ("the spare's delay", spare_ns)):
         for extreme in (ns.min(), ns.max()):
-            check_path(name, extreme, "the sum must exceed the difference and the cables")
+            check_path(
+                name,
+                extreme,
+                "the sum must exceed the difference and the cables, so check that the readings are not "
+                "swapped",
+            )
     return Watch(
         sums.unix_ns[rows],
         sums.starts_ns[rows],

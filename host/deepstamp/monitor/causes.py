@@ -52,7 +52,10 @@ ADVICE = {
     Cause.SLAVE_RESET: "This Slave restarted: check its power supply and its reset button.",
     Cause.USB_STALL: "Check this board's power, its cable to the host, and that `record` is keeping up.",
     Cause.OVERFLOW: "Find the noisy channel and give it a hold-off, or change to format native.",
-    Cause.OSCILLATOR_DRIFT: "Check this Slave's oven and its supply; for a crystal, set allan_deviation.",
+    Cause.OSCILLATOR_DRIFT: (
+        "Check this Slave's oscillator and its supply. If it is a plain crystal, set allan_deviation in "
+        "site.toml."
+    ),
     Cause.LABEL_STEP: (
         "Read the receiver's log, and check its leap seconds and that each message leaves before the next "
         "pulse: the time in its messages jumped, while its pulses did not."

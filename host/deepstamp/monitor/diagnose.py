@@ -23,8 +23,10 @@ from .streams import PartReader, Recorded, site_beside
 
 _LATE_NS = 10 * 10**9
 _DATING = {
-    Axis.LABELS: "has no arrival times, so it is dated by its own labels; "
-    "a stall that lost nothing, a stream that stopped, and a wrong host clock cannot show",
+    Axis.LABELS: (
+        "has no arrival times, so it is dated by its own labels; without the .arrivals file, diagnosis "
+        "cannot see a stall that lost nothing, a stream that stopped, or a wrong clock in the computer"
+    ),
     Axis.COUNTS: "has no arrival times and no label, so it is diagnosed alone, "
     "and its times count from 1970-01-01 at its start",
 }

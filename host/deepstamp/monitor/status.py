@@ -36,8 +36,10 @@ FALSE_TIME = {
     Status.NOT_GPS: "a solo board has heard no receiver and counts from power-up: its times are not UTC",
     Status.OTHER_SCALE: "the receiver's time scale is not GPS, so times are off by the difference; "
     "run `deepstamp receiver setup`",
-    Status.PULSE_UNKNOWN: "the receiver does not say what its pulse follows, so times may be 0.5 ms off; "
-    "run `deepstamp receiver setup`, or make the Master with --pulse-on",
+    Status.PULSE_UNKNOWN: (
+        "the receiver does not say what its pulse follows, so times may be 0.5 ms off; run `deepstamp "
+        "receiver setup`, or build the Master with --pulse-on"
+    ),
 }
 PAPER_REFUSES = (
     "format `paper` takes no marks whose labels are UTC (NMEA), false, or of an unknown pulse, so events "

@@ -210,7 +210,8 @@ class Recorded:
             listed = int(counts.max(initial=0))
             if abs(size - listed) > max(size, listed) / 10:
                 self.warnings.append(
-                    f"{file} has {size} bytes, and its arrivals list {listed}; a cut copy looks like a fault"
+                    f"{file} has {size} bytes, and its arrivals list {listed}; if the file was cut short in "
+                    "copying, that will look like a fault"
                 )
         if len(times):
             if self._span and not part.start:

@@ -42,8 +42,8 @@ def select(paths: Sequence[Path], site: Site | None, slave: str | None) -> tuple
     found = sorted({owner for path in files if (owner := names.owner(path))})
     if len(found) > 1:
         raise InputError(
-            f"these files are from several Slaves ({', '.join(found)}); decode one at a time, by naming "
-            "its files, or a folder and --slave; or all, with -o FOLDER/"
+            f"these files are from several Slaves ({', '.join(found)}); decode one at a time, by naming its "
+            "files or by giving a folder and --slave. To decode them all, give -o FOLDER/"
         )
     return files, found[0] if found else None
 

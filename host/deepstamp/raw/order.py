@@ -310,7 +310,9 @@ def arrange(paths: Sequence[Path]) -> tuple[list[Part], list[str]]:
     if best.files is not files:
         notes.append("the files were out of order, and were read in the order of their times")
         if best.files is not by_name and len(labels) < len(files):
-            notes.append("files that show no time were kept behind the one before them; check their order")
+            notes.append(
+                "files that show no time were each read after the file named before them; check their order"
+            )
     if best.repeated_bytes:
         notes.append(f"the files overlap; {best.repeated_bytes} repeated bytes were left out")
     return [part for _, part in best.kept], notes

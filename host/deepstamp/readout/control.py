@@ -89,13 +89,20 @@ def configure(
     *,
     baud: int = records.BAUD,
 ) -> Reply:
-    """A Slave's settings, after `change`: new settings, or a function from the present ones to them.
+    """Reads the settings of the Slave on the serial `port`, or changes them until its next reset.
 
-    They last until the board is reset. `InputError` is raised unless the board acknowledges them,
-    or if they single out a channel that it lacks.
+    `change` is the new `Settings`, or a function that takes the present settings and returns new ones. With
+    None, nothing is changed. `baud` is the port's speed in bits a second.
+
+    Returns the Slave's reply, whose `settings` are those now in force and whose `board` is its `board_id`.
+    Raises `InputError` if the board does not acknowledge the settings, or if they name a channel that it
+    lacks.
     """
     if is_udp(port):
-        raise InputError(f"{port}: a board's Ethernet only sends; name its serial port, the control_port")
+        raise InputError(
+            f"{port}: a board's Ethernet only sends; to configure it, name its serial port, which is "
+            "control_port in site.toml"
+        )
     with closing(open_source(port, baud)) as source:
         try:
             reply = _exchange(source, Request(), port, baud, "nothing was changed")

@@ -39,7 +39,13 @@ def _link(kind: str, device: str) -> str | None:
 
 
 def find_ports(site: Site | None = None, *, everything: bool = False) -> list[Port]:
-    """The ports with a supported board's USB bridge, and those that `site` names; or `everything`."""
+    """Returns the serial ports that may be boards, as `deepstamp ports` lists them. No port is opened.
+
+    These are the ports that have a supported board's USB chip, and those that `site` names. With
+    `everything`, all serial ports are returned. In each result, `port` is the name that best survives
+    replugging, `device` is the present device, `likely` names the boards that have such a chip, and `name` is
+    the board's name in `site`, or None.
+    """
     found = list_ports.comports()
 
     def interface(location: str | None) -> int | None:

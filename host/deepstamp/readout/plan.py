@@ -18,9 +18,13 @@ _NAMED = re.compile(r"([^/:=]+)=(.*)", re.DOTALL)
 
 @dataclass(frozen=True, kw_only=True)
 class Board:
-    """A Slave, or the Master under the name `master`. Commands go to `control_port` if there is one.
+    """One board for `record` to listen to. `find_boards` makes these from ports or from a site.
 
-    `site` is the one that describes a Slave, against which the identity in its frames is checked.
+    `name` is the Slave's name, or `master` for the Master, and names the folder of its recording. `port` is a
+    serial device, a pyserial URL or udp://ADDRESS:PORT, and `baud` is its speed in bits a second. `settings`,
+    if given, are sent to the Slave at the start and after each reset. They go to the serial port
+    `control_port` if there is one, as a Slave on Ethernet needs. With `site`, the `board_id` that the Slave
+    sends is checked against that site.
     """
 
     name: str
@@ -77,7 +81,9 @@ def find_slave(port: str | None, site: Site | None, slave: str | None, baud: int
         return Board(name=port, port=port, baud=baud or records.BAUD)
     known = name_of(port, site) if port else None
     if slave and known not in (None, slave):
-        raise InputError(f"{site.path} has {known} on {port}, not {slave}; correct one of them")
+        raise InputError(
+            f"{site.path} has {known} on {port}, not {slave}; correct one of them: the file, or the command"
+        )
     name = slave or known or _only_slave(port, site, "name it with --slave")
     if name == MASTER:
         raise InputError("the Master takes no commands; name a Slave")
@@ -88,9 +94,12 @@ def find_slave(port: str | None, site: Site | None, slave: str | None, baud: int
 
 
 def find_boards(ports: Sequence[str] = (), site: Site | None = None, baud: int | None = None) -> list[Board]:
-    """The boards on `ports`, each written PORT or NAME=PORT; with none, all that have a port in `site`.
+    """Returns the list of `Board` objects that `record` takes. No port is opened.
 
-    Without a site, ports with no name are slave0, slave1 and so on.
+    Write each of `ports` as PORT or NAME=PORT. If `ports` is empty, the result is every board that has a port
+    in `site`. Without a site, ports that have no name become slave0, slave1 and so on. `baud`, in bits a
+    second, replaces the site's or the default rate. Raises `InputError` if there is no board, or if a name
+    contradicts the site.
     """
     site = site or Site()
     if MASTER in site.slaves:
@@ -109,7 +118,10 @@ def find_boards(ports: Sequence[str] = (), site: Site | None = None, baud: int |
             raise InputError("a port's name is empty; `deepstamp ports` lists likely ones")
         known = name_of(port, site)
         if name and known not in (None, name):
-            raise InputError(f"{site.path} has {known} on {port}, not {name}; correct one of them")
+            raise InputError(
+                f"{site.path} has {known} on {port}, not {name}; correct one of them: the file, or the "
+                "command"
+            )
         if not (name or known):
             name = _only_slave(port, site, f"write NAME={port}") if site.path else next(free)
         boards.append(_board(known or name, port, site, baud))

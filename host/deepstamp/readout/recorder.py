@@ -231,12 +231,15 @@ def record(
     compress: bool = False,
     keep_s: float | None = None,
 ) -> list[Recorded]:
-    """Writes what each board sends to `out/NAME/`, until `stop()` is true; `find_boards` gives `boards`.
+    """Records what each of `boards` sends in the folder `out/NAME/`, until `stop()` returns true.
 
-    `notify` is told, in the calling thread, of gaps, resets and other news; the bad news begins with
-    `warning:`. A port or folder that is in use, or a disk that is full, raises `InputError`.
+    `find_boards` makes the list `boards`. A new file begins every `rotate_s` seconds. With `compress`, each
+    file is compressed once it is closed. With `keep_s`, files that ended more than that many seconds ago are
+    deleted. `notify` is called, in the calling thread, with a line of text for each gap, reset or other news;
+    bad news begins with `warning:`.
 
-    `compress` has closed files compressed. With `keep_s`, those that ended longer ago are deleted.
+    Returns the totals of each port: its `name`, `port`, `bytes`, `files`, `gaps` and `dropped_bytes`. Raises
+    `InputError` if a port or the folder is in use, or if the disk is full.
     """
     out = Path(out)
     _check(boards)

@@ -83,9 +83,11 @@ def _by_pulses(chunks: Iterator[bytes]) -> Bursts:
 
 
 def replay(raw: Path | str, announce: Callable[[str], None], *, speed: float = 1, wait: bool = True) -> None:
-    """Calls `announce` with the terminal's path, and returns when the whole file has been served.
+    """Plays the recorded file `raw` on a pseudo-terminal, as if a board were sending it.
 
-    With `wait`, the stream starts when a reader first opens the terminal.
+    `announce` is called with the terminal's path, which a reader can then open as a port. `speed` is how many
+    times faster than real time to play. With `wait`, the stream starts when a reader first opens the
+    terminal; otherwise it starts at once. The function returns when the whole file has been played.
     """
     if not speed >= _MIN_SPEED:
         raise InputError(f"--speed is {speed:g}; it must be at least {_MIN_SPEED}")

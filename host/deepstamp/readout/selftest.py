@@ -200,7 +200,12 @@ def _channel(seen: Evidence, channel: int, tally: _Tally, skew_ns: float | None,
         faults.append("it is switched off; use `deepstamp configure PORT --channels all`")
     elif not tally.edges and pulses >= LEAST_PULSES:
         cause = jumper if alone else "the wire at the test pulse's pin, since no input sees it"
-        hint = "" if settings else ", and that `deepstamp configure PORT` shows the channel on, and in no OR"
+        hint = (
+            ""
+            if settings
+            else ", and that `deepstamp configure PORT` shows the channel switched on, and not among the OR "
+            "channels"
+        )
         if not len(seen.health) and seen.format != Format.NATIVE:
             hint += "; if the board was built with --inputs N, give that option here too"
         if settings and channel in settings.group:
@@ -327,9 +332,15 @@ def selftest(
     inputs: int | None = None,
     free_input: int | None = None,
 ) -> Report:
-    """Listens to a solo board for `seconds`, or until its port closes, and judges it as `judge` does.
+    """Checks the inputs, link and readout of the solo board on `port`, whose test pulse goes to every input.
 
-    It changes no setting, and sends nothing to a port on which it has seen no record.
+    It listens for `seconds`, or until the port closes. `baud` is the port's speed in bits a second. `inputs`
+    is how many inputs the board has, and is needed only for a replayed recording. `free_input` is the number
+    of an input that gets a generator's signal of 1 to 10 kHz instead of the test pulse. No setting is
+    changed, and nothing is sent to a port on which no record has been seen.
+
+    Returns a report. Its `passed` is true if all is well, and each of its `checks` has a `name`, a `result`,
+    and a `text` that says what was seen and what to do.
     """
     if not 0 < seconds <= MAX_SECONDS:
         raise InputError(f"--seconds is {seconds:g}; it must be above 0, and at most {MAX_SECONDS}")

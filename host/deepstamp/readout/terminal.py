@@ -16,7 +16,9 @@ class Terminal:
 
     def __init__(self) -> None:
         if not hasattr(os, "openpty"):
-            raise InputError("that needs pseudo-terminals, which this operating system does not have")
+            raise InputError(
+                "that needs pseudo-terminals, which this operating system does not have; use Linux or macOS"
+            )
         import tty
 
         self._near, far = os.openpty()

@@ -70,7 +70,9 @@ def serve(
         if not recorded:
             notify(f"{folder} has no recording of a Slave yet; is it the folder that `record` writes?")
         if token is None and not ipaddress.ip_address(bound_host).is_loopback:
-            notify("anyone who can reach this address can read the events; consider a token")
+            notify(
+                "anyone who can reach this address can read the events; to prevent that, give --token-file"
+            )
         asyncio.run(_run(listener, partial(Service, Path(folder), site, terms, notify), stop))
 
 

@@ -68,7 +68,10 @@ def find_target(
     if channel is not None and not 0 <= channel < CHANNELS:
         raise InputError(f"--channel is {channel}; it must be 0 to {CHANNELS - 1}")
     if term in _SIGNS and (term == "delay") != (channel is not None):
-        raise InputError("--channel goes with the term `delay` or a chain's term, and `delay` needs it")
+        raise InputError(
+            "--channel goes with the term `delay`, which needs it, or with a term that you have named "
+            "yourself"
+        )
     if term in _SIGNS and sign != _SIGNS[term]:
         raise InputError(f"{term} has a fixed sign; use --{_WORDS[-sign]} {term}")
     if term in _RECEIVER:
@@ -95,7 +98,10 @@ def find_target(
     if term in known and known[term].sign != sign:
         raise InputError(f"{path}: the term {term} has `{_WORDS[-sign]}`; use --{_WORDS[-sign]} {term}")
     if term not in known and term.lower().replace("-", "_").replace("fibre", "fiber") in _SIGNS:
-        raise InputError(f"{term} would be counted beside the file's own; {suggestion(term, _SIGNS)}")
+        raise InputError(
+            f"{term} is nearly the name of a built-in delay, and would be counted beside it; "
+            f"{suggestion(term, _SIGNS)}"
+        )
     present = known[term].delay if term in known else ()
     return Target(path, (*keys, "chain", term, _WORDS[sign]), present, from_unix_ns)
 
@@ -181,7 +187,10 @@ def edited(target: Target, fields: Mapping[str, str], before: str | None = None)
     if start is None and any(entry.from_unix_ns != ALWAYS for entry in target.present):
         raise InputError(f"{path}: {target.name} has dated values; give the new one's date with --from")
     if start is None and any(entry.ps or entry.varying for entry in target.present):
-        warnings.append(f"{target.name} is replaced for all events, old ones too; --from would keep them")
+        warnings.append(
+            f"{target.name} is replaced for all events, old ones too; to keep the old value for old events, "
+            "give the new one's date with --from"
+        )
     if start in [entry.from_unix_ns for entry in target.present]:
         warnings.append(f"{target.name} had a value from that very date, which is replaced")
     if start is not None and not target.present:

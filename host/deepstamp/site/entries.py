@@ -84,7 +84,7 @@ def parse_delay(text: str, where: str, from_unix_ns: int = ALWAYS) -> Calibratio
     if sigma_ps < 0:
         raise InputError(f"{where}: {text!r} has a negative uncertainty; leave its sign out")
     if max(abs(ps), sigma_ps) >= MAX_DELAY_PS:
-        raise InputError(f"{where}: {text!r} is no cable's delay, being a second or more; check the unit")
+        raise InputError(f"{where}: {text!r} is a second or more, which is no cable's delay; check the unit")
     return Calibration(from_unix_ns, ps, sigma_ps)
 
 
@@ -119,7 +119,7 @@ def parse_start(moment: Moment, where: str) -> int:
 
 def _series(entry: Section, key: str, folder: Path) -> Series:
     if not (name := entry.text(key)):
-        raise InputError(f"{entry.prefix}{key} is empty; name a table")
+        raise InputError(f"{entry.prefix}{key} is empty; name a table's file")
     gap_ps = entry.parsed("max_gap", parse_positive, None)
     return Series(
         path=folder / name,

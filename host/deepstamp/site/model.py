@@ -102,10 +102,14 @@ class SlaveSite:
 
 @dataclass(frozen=True, kw_only=True)
 class Site:
-    """An installation. Make one with `Site.load`.
+    """An installation as its site.toml describes it: the boards, their ports and all the delays.
 
-    `pulse_jitter_ps` is the rms scatter of the receiver's pulse that its messages do not describe.
-    It is 0 if the site does not state it.
+    Make one with `Site.load("site.toml")`, and pass it as `site` to `load`, `Decoder` or `find_boards`.
+    `slaves` maps each Slave's name to its part of the file, and `path` is the file's path. Fields whose names
+    end in `_ps` are in picoseconds. Each delay is a tuple of values, one for each date from which it holds.
+
+    `pulse_jitter_ps` is the rms scatter of the receiver's pulse that its messages do not describe. It is 0 if
+    the site does not state it.
     """
 
     path: Path | None = None
@@ -153,7 +157,10 @@ class Site:
         utc_offset = read_delay(utc, "offset", path.parent)
         circular_t = _circular_t(utc, path.parent)
         if bool(utc_offset or circular_t) != bool(utc.text("name")):
-            raise InputError(f'{utc.prefix}name and offset work only together, as in name = "UTC(IT)"')
+            raise InputError(
+                f'{utc.prefix}name and offset work only together, as in name = "UTC(IT)", with offset = '
+                '"0 ns"'
+            )
         return cls(
             path=path,
             antenna_delay=antenna,

@@ -241,8 +241,8 @@ class Reader(Resumable):
 def _check_identity(version: int, board: int, earlier_board: int | None) -> None:
     if version != native.VERSION:
         raise InputError(
-            f"the stream has native frames of version {version}, and this deepstamp reads "
-            f"version {native.VERSION}; upgrade it"
+            f"the stream has native frames of version {version}, and this deepstamp reads version "
+            f"{native.VERSION}; upgrade deepstamp"
         )
     if earlier_board not in (None, board):
         raise InputError(

@@ -43,9 +43,8 @@ class Totals(Resumable):
     def describe_missing_frames(self) -> str:
         """How many frames have gone missing, and the likely causes, as a warning."""
         return (
-            f"{self.missing_frames} frames are missing, with {self.lost_in_transit} events; nothing was "
-            "reading the port, as in a gap, or the host read too late, or on UDP net.core.rmem_max is too "
-            "small"
+            f"{self.missing_frames} frames are missing, with {self.lost_in_transit} events; either nothing "
+            "was reading the port, or the computer read it too late. On UDP, raise net.core.rmem_max"
         )
 
 

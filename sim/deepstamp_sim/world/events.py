@@ -42,7 +42,10 @@ def poisson(rng: np.random.Generator, rate: float, start: int, stop: int, inputs
     """Random pulses at `rate` in all, on the channels 0 to `inputs` - 1."""
     expected = rate * max(stop - start, 0) / SECOND
     if expected > MAX_EVENTS:
-        raise InputError(f"that is {expected:.3g} events; the most for one Slave is {MAX_EVENTS}")
+        raise InputError(
+            f"that is {expected:.3g} events; the most for one Slave is {MAX_EVENTS}. Lower --event-rate or "
+            "--seconds"
+        )
     times = np.sort(rng.integers(start, max(stop, start + 1), rng.poisson(expected)))
     channels = rng.integers(0, inputs, len(times))
     for channel in range(CHANNELS):  # a pulse that comes too soon waits

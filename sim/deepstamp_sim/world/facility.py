@@ -178,7 +178,7 @@ class World:
             if count is not None and count > len(receiver.pulses):
                 raise InputError(
                     f"--seconds is {scenario.seconds:g}, but {scenario.gnss} lasts "
-                    f"{len(receiver.pulses) / rate:g} s"
+                    f"{len(receiver.pulses) / rate:g} s; lower --seconds, or leave it out"
                 )
             return receiver, count or len(receiver.pulses)
 
@@ -191,7 +191,10 @@ class World:
                 max((int(file.gps_ns[-1]) - first) // period_ns + 3, 1) if file else DEFAULT_SECONDS * rate
             )
         if count > MAX_SECONDS * rate:
-            raise InputError(f"{scenario.events}: the last event is over {MAX_SECONDS} s after the start")
+            raise InputError(
+                f"{scenario.events}: the last event is over {MAX_SECONDS} s after the start; give a later "
+                "--start, or fewer events"
+            )
         check_start(first)
         pulses = count + DRAIN_SECONDS * rate
         schedule = Schedule(scenario.faults, LEAD + pulses * scenario.period)

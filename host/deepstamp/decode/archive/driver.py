@@ -60,12 +60,18 @@ def decode_archive(
     progress: Callable[[float], None] = lambda done: None,
     **options: Unpack[Options],
 ) -> dict[str, dict[str, Any]]:
-    """Decodes raw files or folders to `out/slave=NAME/day=DATE/*.parquet`; returns each Slave's summary.
+    """Decodes a long recording into Parquet files, `out/slave=NAME/day=DATE/*.parquet`.
 
-    It decodes only what is new since an earlier run, or would now get other times; with `redo` it replaces
-    all that run's results. Tasks of at most about `task_bytes` run in
-    `jobs` processes, by default one for each core, or on the Dask cluster at `scheduler`. `progress` is
-    told the fraction done. `options` are those of `Decoder`.
+    `archive` is a raw file, a folder from `record`, or a list of these. `site` is a `Site` or the path of a
+    site.toml. `slave` chooses one Slave; by default all are decoded. `raw_columns` adds the board's own
+    fields to the tables, and `options` are keyword arguments of `Decoder`.
+
+    Only what is new since an earlier run, or would now get other times, is decoded; `redo` replaces all
+    earlier results. The work is cut into tasks of up to about `task_bytes` bytes. They run in `jobs`
+    processes, by default one for each core, or on the Dask cluster whose address is `scheduler`. `progress`
+    is called with the share that is done, from 0 to 1.
+
+    Returns a dictionary from each Slave's name to its summary, as `Decoder.summary` gives it.
     """
     paths, folder = as_paths(archive), Path(out).absolute()
     if scheduler and jobs:
@@ -74,11 +80,17 @@ def decode_archive(
         raise InputError("jobs and task_bytes must be at least 1")
     for path in paths:
         if path == STDIO or not (path.is_file() or path.is_dir()):
-            raise InputError(f"{path}: it is no file or folder, as the inputs of an archive must be")
+            raise InputError(
+                f"{path}: it is no file or folder; an archive cannot be decoded from a pipe, so save the "
+                "stream to a file first"
+            )
     known = site if site is None or isinstance(site, Site) else Site.load(Path(site).absolute())
     owned = by_slave([path.absolute() for path in paths], known, slave)
     if len(owned) > 1 and options.get("fiber_delay") is not None:
-        raise InputError("--fiber-delay is one Slave's, and there are several; give --site, or --slave")
+        raise InputError(
+            "--fiber-delay is one Slave's delay, and there are several Slaves; give their delays with "
+            "--site, or choose one with --slave"
+        )
     planned = {}
     for owner, files in owned.items():
         in_site = Decoder(site=known, slave=owner, **options).choices.slave
@@ -93,7 +105,12 @@ def decode_archive(
         )
         planned[name] = job, files
 
-    with locked_folder(folder, ".decode.lock", f"{folder} is being written by another `deepstamp decode`"):
+    with locked_folder(
+        folder,
+        ".decode.lock",
+        f"{folder} is being written by another `deepstamp decode`; wait for that to end, or name another "
+        "folder",
+    ):
         partitions = {name: Partition(*plan, task_bytes, redo) for name, plan in planned.items()}
         busy = [partition for partition in partitions.values() if partition.todo]
         left = sum(bool(partition.tasks[number]) for partition in busy for number in partition.todo)

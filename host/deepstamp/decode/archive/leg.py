@@ -82,11 +82,14 @@ class Leg:
 
     def _checked_choices(self) -> Choices:
         if not self.job.folder.is_dir():
-            raise InputError(f"a worker cannot see {self.job.folder}; all must share the folders' paths")
+            raise InputError(
+                f"a worker cannot see {self.job.folder}; mount the folders at the same paths on every worker"
+            )
         choices = self.job.choices()
         if settings_digest(choices) != self.settings:
             raise InputError(
-                "a worker has another deepstamp, leap-second table or delay table; make all alike"
+                "a worker has another deepstamp, leap-second table or delay table; install the same "
+                "versions and files on every worker"
             )
         return choices
 

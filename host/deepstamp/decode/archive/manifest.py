@@ -38,8 +38,9 @@ class Manifest:
         is_first_format = "format" not in stored
         if (_table_of_files(job) if is_first_format else stored["table"]) != fresh.table:
             raise InputError(
-                f"{job.folder} was decoded with other options for --method, --bias, --channels, --from, --to "
-                "or --raw-columns; give the same, name another folder, or give --redo to replace it"
+                f"{job.folder} was decoded with other options for --method, --bias, --channels, --from, "
+                "--to or --raw-columns; give the same options, name another folder, or give --redo to "
+                "replace it"
             )
         is_bare = job.site is None and job.options.get("fiber_delay") is None
         if is_bare and _had_delays(job.folder):

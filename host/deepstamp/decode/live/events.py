@@ -131,13 +131,19 @@ def follow(
     notify: Callable[[Notice], None] = _warn,
     **options: Any,
 ) -> LiveEvents:
-    """One Slave's events from the folder that `record` writes, in arrays, as they come.
+    """Follows the `folder` that `record` is writing, and returns an iterator over arrays of new events.
 
-    It begins at the time `start`, or else at the present. It ends at the time `stop`, after `count` events,
-    or when `until()` is true. An array comes several times a second, and is empty if there are no events.
-    With `flush`, `until` ends it with the events that still wait for a pulse; `complete` is then not valid.
-    `notify` is told of losses and gaps; by default they are issued as `DataWarning`. Other `options` are
-    those of `Decoder`, and `causal` is true unless given.
+    The arrays have the columns that `load` describes. One comes several times a second, and is empty if there
+    were no events. `site` is a `Site` or the path of a site.toml, `slave` names the Slave if there are
+    several, and `channels` selects channels, as in `[0, 2]`. Other `options` are keyword arguments of
+    `Decoder`; `causal` is true unless you give it.
+
+    The events begin at the time `start`, or else at the present. They end at the time `stop`, after `count`
+    events, or when `until()` returns true. Times are nanoseconds since 1970, or dates in UTC. To resume later
+    with no event missed or repeated, pass the iterator's `complete` as the next `start`. With `flush`, an end
+    by `until` also gives the events that still wait for a pulse, and `complete` is then not valid.
+
+    `notify` is called for each loss or gap. By default these are issued as a `DataWarning`.
     """
     if site is not None and not isinstance(site, Site):
         site = Site.load(Path(site))

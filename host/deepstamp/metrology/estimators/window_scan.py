@@ -27,7 +27,10 @@ def scan_windows(model: ClockModel) -> dict[str, Floats]:
     if method.name not in DEGREES:
         raise InputError(f"--scan tries windows, so it needs --method offline or online, not {method.name}")
     if len(series) < 3 * WARM_UP:
-        raise InputError(f"--scan needs at least {3 * WARM_UP} epochs, and {series.name} has {len(series)}")
+        raise InputError(
+            f"--scan needs at least {3 * WARM_UP} epochs, and {series.name} has {len(series)}; give a "
+            "longer series"
+        )
     shortest = (method.polynomial[1] + 2) * series.step_s
     windows = shortest * 2.0 ** np.arange(_MOST_WINDOWS)
     windows = windows[windows <= max(series.seconds[-1] / 2, shortest)]
@@ -47,6 +50,9 @@ def scan_windows(model: ClockModel) -> dict[str, Floats]:
     fair = (places >= WARM_UP) & (places < len(series) - 1) & np.isfinite(misses).all(axis=0)
     fair &= model.at(series.gps_ns - 1000)[2] == 0
     if not fair.any():
-        raise InputError(f"--scan found no stretch of {series.name} without steps and gaps")
+        raise InputError(
+            f"--scan found no stretch of {series.name} without steps and gaps; give a longer series, or "
+            "leave --scan out"
+        )
     prediction, expected = (np.sqrt((each[:, fair] ** 2).mean(axis=1)) for each in (misses, sigmas))
     return {"window_s": windows, "prediction_ns": prediction, "expected_ns": expected}

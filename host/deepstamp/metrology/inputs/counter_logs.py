@@ -72,7 +72,8 @@ def _read(path: Path, unit: str | None, keep_holes: bool) -> Readings:
         raise InputError(f"{path} is a table of events; give two of them, each as FILE:CHANNEL")
     elif unit is None and (named := sorted(filter(_NOT_SECONDS.fullmatch, names - {"unix_ns"}), key=len)):
         raise InputError(
-            f"{path} has {named[0]}, but no column such as interval_ns; name the intervals so, or give --unit"
+            f"{path} has {named[0]}, but no column such as interval_ns; give the intervals' column such a "
+            "name, or give --unit"
         )
     else:
         readings = _bare(path, unit)
@@ -134,7 +135,7 @@ def _bare(path: Path, unit: str | None) -> Readings:
     ns = _scaled(table, columns[0], UNIT_NS[unit or "s"])
     slow = unit is None and np.isfinite(ns).any() and np.nanmedian(np.abs(ns)) > 10**6
     if slow:
-        warning = f"{path} names no unit, and was read as seconds; --unit gives another"
+        warning = f"{path} names no unit, and was read as seconds; if that is wrong, give --unit"
         return Readings(str(path), ns, warnings=(warning,))
     return Readings(str(path), ns)
 

@@ -60,15 +60,18 @@ def check_header(header: str, path: Path) -> None:
     """Refuses observations from which the receiver's clock cannot be had as they stand."""
     if rinex.header_field(header, "RCV CLOCK OFFS APPL").strip() == "1":
         raise InputError(
-            f"{path}: the receiver's clock offset has been taken out (RCV CLOCK OFFS APPL), and that is "
-            "what is to be measured; convert the observations again without that"
+            f"{path}: the receiver's clock offset, which is what is to be measured, has been taken out (RCV "
+            "CLOCK OFFS APPL); convert the observations to RINEX again without that correction"
         )
     system = rinex.header_field(header, "TIME OF FIRST OBS")[48:51].strip()
     if system not in ("", "GPS", "GAL", "QZS"):
         raise InputError(f"{path}: its epochs are in the time system {system}; give a file in GPS time")
     for line in rinex.header_fields(header, "SYS / SCALE FACTOR"):
         if line[0] in CONSTELLATIONS and line[1:6].strip() != "1":
-            raise InputError(f"{path}: its observations are scaled (SYS / SCALE FACTOR); convert it without")
+            raise InputError(
+                f"{path}: its observations are scaled (SYS / SCALE FACTOR); convert it to RINEX again "
+                "without scaling"
+            )
 
 
 def observation_types(header: str) -> dict[str, list[str]]:

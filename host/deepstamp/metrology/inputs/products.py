@@ -155,7 +155,8 @@ def _check_products(inputs: Inputs) -> None:
         raise InputError("--products has clock files of several analysis centres; give one centre's")
     if not inputs.files[CLOCKS]:
         inputs.warnings.append(
-            "no RINEX clock file: the orbit files' sparser clocks are used, at some 0.2 ns"
+            "no RINEX clock file: the orbit files' sparser clocks are used, which are good to about 0.2 ns; "
+            "add one to --products to do better"
         )
     usable = set(inputs.satellites[OBSERVATIONS])
     for kind, product in _PRODUCTS.items():

@@ -236,7 +236,9 @@ def _from_log(path: Path, layout: Layout) -> Samples:
         steps = np.diff(t)
         usual = float(np.quantile(steps, 0.5, method="lower"))
         if usual <= 0:
-            raise InputError(f"{path}: the times of its readings must rise")
+            raise InputError(
+                f"{path}: the times of its readings must rise; sort them, and remove any repeats"
+            )
         mean = float(steps[np.abs(steps - usual) < usual / 2].mean())
         tau0_s = layout.tau0_s or float(f"{mean:.3g}")  # a host's dates scatter by milliseconds
         phase_s = on_grid(_places(t, tau0_s, str(path), None), phase_s, str(path))
@@ -305,7 +307,7 @@ def _from_readings(path: Path, layout: Layout) -> Samples:
         raise InputError(f"{path} has {len(readings)} readings; that is too few for a deviation")
     if (huge := np.abs(table["value"]) > 1e30).any():
         raise InputError(
-            f"{path}, line {table['line'][huge][0]}: a counter's mark for no result; write nan there"
+            f"{path}, line {table['line'][huge][0]}: this is a counter's mark for no result; write nan there"
         )
     values = _centred(path, layout, table["value"])
     tau0_s = layout.tau0_s or 1.0
@@ -325,9 +327,15 @@ def _from_readings(path: Path, layout: Layout) -> Samples:
     # Readings are the frequency itself, or a beat: its small difference from the nominal one.
     ratio = abs(float(np.median(readings))) / (layout.nominal_hz or math.inf)
     if ratio > 0.01 and abs(ratio - 1) > 0.01:
-        raise InputError(f"{path}: its readings, such as {readings[0]:g}, are not near --nominal-hz")
+        raise InputError(
+            f"{path}: its readings, such as {readings[0]:g}, are not near --nominal-hz; check that option, "
+            "and that the readings are in hertz"
+        )
     fractional = bool(layout.nominal_hz or np.abs(readings).max() < 0.01)
     if not fractional:
-        notes.append("these are no fractions, so the deviation is in their unit; --nominal-hz makes it one")
+        notes.append(
+            "these are no fractions of a nominal frequency, so the deviation is in the readings' own unit; "
+            "give --nominal-hz to make it fractional"
+        )
     samples = Samples.of_frequency(values / (layout.nominal_hz or 1), tau0_s)
     return replace(samples, fractional=fractional, notes=tuple(notes))

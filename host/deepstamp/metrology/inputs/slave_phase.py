@@ -94,7 +94,8 @@ def slave_samples(files: Sequence[Path], use_bias: bool = True) -> Samples:
     steps, excess_ns, bias_ns, periods = _count(max(in_frames, in_records, key=len))
     if len(steps) < _LEAST_PULSES:
         raise InputError(
-            f"{files[0]}: it has {len(steps)} usable pulses; give a longer run with a working link"
+            f"{files[0]}: it has {len(steps)} usable pulses; give a longer run with a working link from the "
+            "Master"
         )
     if min(len(in_frames), len(in_records)) > 1:
         notes.append("the stream changes its format; only the one with more pulses is used")

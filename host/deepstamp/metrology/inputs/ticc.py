@@ -75,7 +75,9 @@ def read_ticc(path: Path, lines: Iterable[tuple[int, str]]) -> Readings:
     numbers = [number for _, _, number in rows]
     seconds = Column(path, "the time", Kind.DECIMAL, 0).read([text for text, _, _ in rows], numbers)
     if (huge := np.abs(seconds) > 4 * 10**9).any():
-        raise InputError(f"{path}, line {numbers[huge.argmax()]}: that is no time in seconds")
+        raise InputError(
+            f"{path}, line {numbers[huge.argmax()]}: that is no time in seconds; remove the line"
+        )
     ns, ps = _ns_and_ps(seconds)
     if labels[0].startswith("TI"):
         return Readings(str(path), ns + ps / 1000, warnings=tuple(warnings))
@@ -94,7 +96,10 @@ def read_ticc(path: Path, lines: Iterable[tuple[int, str]]) -> Readings:
     else:
         starts, stops = _pairs(ns, is_stop, runs)
         if not len(starts):
-            raise InputError(f"{path}: no pulse of {labels[0]} has one of {labels[1]} within half a second")
+            raise InputError(
+                f"{path}: no pulse of {labels[0]} has one of {labels[1]} within half a second; check that "
+                "both inputs get their pulses"
+            )
         if alone := len(ns) - 2 * len(starts):
             warnings.append(f"{path}: left out {alone} pulses that have no partner")
         if labels != ["chA", "chB"]:

@@ -38,7 +38,10 @@ def trigger_events(
     if not 0 <= channel < CHANNELS:
         raise InputError(f"--channel is {channel}; it must be 0 to {CHANNELS - 1}")
     if readings.unix_ns is None or readings.one_input:
-        raise InputError(f"{readings.name} has no dated intervals; it needs a column unix_ns, of each stop")
+        raise InputError(
+            f"{readings.name} has no dated intervals; it needs a column unix_ns, with the date of each "
+            "reading's stop pulse"
+        )
     whole_ns = (readings.unix_ns + NS // 2) // NS * NS
     timed = (np.abs(readings.unix_ns - whole_ns) <= HOST_CLOCK_NS) & (readings.ns >= 0)
     timed &= readings.ns <= NS + 1000
@@ -85,7 +88,10 @@ def write_triggers(
     if "no_time" in flags or "time_step" in flags:
         warnings.append("some readings cannot be given their second; the host's clock must be within 0.25 s")
     if not delays.terms:
-        warnings.append("no delay was applied: these are the times at the counter's input; see --site")
+        warnings.append(
+            "no delay was applied: these are the times at the counter's input; give --site to apply the "
+            "delays"
+        )
     totals = {"events": len(events), "flagged": int(np.count_nonzero(events["flags"])), "flags": flags}
     about = {"method": "counter", "bias": "none", "time_scale": TIME_SCALE, "counter": readings.name}
     writer.write(events)

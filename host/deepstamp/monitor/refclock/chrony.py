@@ -76,7 +76,10 @@ class ChronySocket:
         except (FileNotFoundError, ConnectionRefusedError):
             return f"nothing listens on {self._path}; start chronyd, with that path after `refclock SOCK`"
         except PermissionError:
-            return f"{self._path}: permission denied; chronyd makes it for root, so chown it to this user"
+            return (
+                f"{self._path}: permission denied; chronyd creates the socket for root, so chown it to this "
+                "user"
+            )
         except OSError as error:
             return f"{self._path} takes no samples: {error.strerror}"
         return ""

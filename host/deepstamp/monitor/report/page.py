@@ -76,7 +76,7 @@ def verdict(found: Survey) -> str:
         wrong.append("events with no true time")
     unknown = []
     if found.undiagnosed:
-        unknown.append(f"could not diagnose {', '.join(found.undiagnosed)}, for want of monitoring records")
+        unknown.append(f"could not diagnose {', '.join(found.undiagnosed)}: there are no monitoring records")
     if found.absent:
         unknown.append(f"no data of {', '.join(found.absent)}")
     if wrong:

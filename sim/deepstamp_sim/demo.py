@@ -81,9 +81,10 @@ def demo(capture: Path | None) -> None:
     for line in sent[: _SHOWN * SIZE].decode().splitlines():
         print(f"  {line}")
     print(_RECORDS)
-    verdict = "are the same as" if sent == modelled else "differ from"
-    print(f"The gateware's {len(sent):,} bytes {verdict} the model's.")
     _judge(*_decode(), count)
+    if sent != modelled:
+        sys.exit("That is wrong: the gateware's bytes differ from the model's.")
+    print(f"The gateware's {len(sent):,} bytes are the same as the model's.")
     print(_NEXT.format(command=_command()))
 
 

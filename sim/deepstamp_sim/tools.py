@@ -1,10 +1,13 @@
 """Finds the simulators, or installs them from conda-forge into the user's cache."""
 
+import hashlib
 import os
 import re
 import shutil
 import subprocess
 import sys
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from functools import cache
 from pathlib import Path
 
@@ -12,6 +15,7 @@ from filelock import FileLock
 from platformdirs import user_cache_path
 
 from deepstamp.errors import InputError
+from deepstamp.files import write_whole
 
 # Each program's flag for its version, and the oldest that works.
 _PROGRAMS = {"verilator": ("--version", (5, 36)), "iverilog": ("-V", (12, 0))}
@@ -76,6 +80,25 @@ def search_path(program: str) -> str:
                 )
             done.touch()
     return f"{prefix / 'bin'}{os.pathsep}{path}"
+
+
+@contextmanager
+def kept_runtime(folder: Path, flags: Sequence[str]) -> Iterator[list[str]]:
+    """Spares a build in `folder` the compiling of Verilator's own library, which takes longer than a design.
+
+    It gives the arguments that make needs for that. The first build with these `flags`, Verilator's and
+    make's, compiles the library as usual, and leaves its object files in the cache.
+    """
+    verilator = str(shutil.which("verilator", path=search_path("verilator")))
+    key = hashlib.sha256(repr((verilator, os.path.getmtime(verilator), flags)).encode()).hexdigest()[:20]
+    kept = cache_dir() / "runtime" / key
+    kept.mkdir(parents=True, exist_ok=True)
+    names = [Path(shutil.copy(file, folder)).name for file in kept.glob("verilated*.o")]
+    yield [f"--assume-old={name}" for name in names]
+    for file in folder.glob("verilated*.o"):
+        if file.name not in names:
+            with write_whole(kept / file.name) as copy:
+                copy.write(file.read_bytes())
 
 
 async def _install(prefix: Path) -> None:

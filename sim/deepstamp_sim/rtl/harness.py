@@ -19,7 +19,7 @@ from ..signals import Times, Trace
 
 _SOURCE = Path(__file__).with_name("harness.cpp")
 _FLAGS = [*tools.VERILATOR_FLAGS, "-O3", "--flatten", "--x-assign", "fast", "--x-initial", "0", "--no-assert"]
-_MAKE = "OPT_FAST=-O2 OPT_SLOW=-O0 OPT_GLOBAL=-O1"
+_MAKE = ["OPT_FAST=-O1", "OPT_GLOBAL=-O1", "VM_PARALLEL_BUILDS=0"]  # a design is quickest to compile whole
 
 
 def _changes(bits: int) -> np.dtype[np.void]:
@@ -39,13 +39,15 @@ def _compile(text: str) -> Path:
             Path(folder, "top.v").write_text(text)
             Path(folder, _SOURCE.name).write_text(_SOURCE.read_text())
             command = ["verilator", "--cc", "--exe", "--build", "-j", "0", "--top-module", "top", *_FLAGS]
-            command += ["-MAKEFLAGS", _MAKE, "top.v", _SOURCE.name]
-            result = subprocess.run(command, cwd=folder, env=environment, capture_output=True, text=True)
-            if result.returncode:
-                sys.stderr.write(result.stderr[-4000:])
-                raise RuntimeError("Verilator could not compile the gateware")
+            with tools.kept_runtime(Path(folder), [*_FLAGS, *_MAKE]) as make_arguments:
+                command += ["--Mdir", ".", "-MAKEFLAGS", " ".join([*_MAKE, *make_arguments])]
+                command += ["top.v", _SOURCE.name]
+                result = subprocess.run(command, cwd=folder, env=environment, capture_output=True, text=True)
+                if result.returncode:
+                    sys.stderr.write(result.stderr[-4000:])
+                    raise RuntimeError("Verilator could not compile the gateware")
             partial = program.with_suffix(".partial")
-            partial.write_bytes(Path(folder, "obj_dir", "Vtop").read_bytes())
+            partial.write_bytes(Path(folder, "Vtop").read_bytes())
             partial.chmod(0o755)
             partial.replace(program)
     return program

@@ -30,7 +30,7 @@ TRACE_SUFFIXES = {"icarus": ".fst", "verilator": ".vcd"}
 
 # cocotb and cocotb-test let these override their arguments.
 _OVERRIDES = ("COCOTB_RESULTS_FILE", "COCOTB_TESTCASE", "COCOTB_TEST_FILTER", "MAKEFLAGS")
-_VERILATOR_MAKE = ["OPT_FAST=-O1", "OPT_SLOW=-O0", "OPT_GLOBAL=-O1", "VM_PARALLEL_BUILDS=0"]
+_VERILATOR_MAKE = ["OPT_FAST=-O1", "OPT_GLOBAL=-O1", "VM_PARALLEL_BUILDS=0"]
 # How the names of intermediate results begin. They are most of a design's wires, and a trace leaves them out.
 _INTERMEDIATE = ("$", "port$")
 
@@ -93,6 +93,9 @@ class Build:
         options = {"module": module, "testcase": test_filter, "plus_args": plus_args, "seed": 1}
         with self._tool(folder, sys.stdout, **options) as tool:
             os.environ["COCOTB_RESULTS_FILE"] = str(results)
+            # cocotb would otherwise recompile every library, to explain its assertions too.
+            explained = f"{module.rpartition('.')[2]}.py */testbench/*.py"
+            os.environ.setdefault("COCOTB_REWRITE_ASSERTION_FILES", explained)
             tool.set_env()
             run_command = tool.build_command()[-1]  # the others would compile it again
             try:
@@ -128,8 +131,11 @@ class Build:
         with tempfile.TemporaryDirectory() as name:
             folder = Path(name)
             log = io.StringIO()
-            options = self._icarus_options if self.simulator == "icarus" else self._verilator_options
-            with self._tool(folder, log, module="", compile_only=True, **options(folder)) as tool:
+            prepare = self._for_icarus if self.simulator == "icarus" else self._for_verilator
+            with (
+                prepare(folder) as options,
+                self._tool(folder, log, module="", compile_only=True, **options) as tool,
+            ):
                 try:
                     tool.run()
                 except SystemExit:
@@ -139,27 +145,32 @@ class Build:
             shutil.copy(folder / self._program_name, partial)
             partial.replace(program)
 
-    def _icarus_options(self, folder: Path) -> dict[str, Any]:
+    @contextmanager
+    def _for_icarus(self, folder: Path) -> Iterator[dict[str, Any]]:
+        """Writes the sources into `folder`, and gives cocotb-test's options for compiling them."""
         verilog = self.verilog
         flags = ["-g2005"]  # under -g2012, the default, Icarus skips Yosys's `always @*` blocks at time 0
         if self.tracing:
             verilog += _tracer(self.verilog, self.trace_name)
             flags += ["-s", "tracer"]
         (folder / "top.v").write_text(verilog)
-        return {"compile_args": flags}
+        yield {"compile_args": flags}
 
-    def _verilator_options(self, folder: Path) -> dict[str, Any]:
+    @contextmanager
+    def _for_verilator(self, folder: Path) -> Iterator[dict[str, Any]]:
+        """As `_for_icarus`."""
         (folder / "top.v").write_text(tools.without_zero_fill(self.verilog))
         # cocotb-test makes every signal writable from Python, which stops nearly all optimisation.
         rules = [f'public_flat_rw -module "{self.top}" -var "*"']
         rules += [f'tracing_off -scope "*.{prefix}*"' for prefix in _INTERMEDIATE]
         settings = folder / "settings.vlt"
         settings.write_text("\n".join(["`verilator_config", *rules, ""]))
-        flags = [*tools.VERILATOR_FLAGS, "-Wno-UNOPTFLAT", "--no-public-flat-rw", str(settings)]
-        flags += ["--x-initial", "0"]
+        flags = [*tools.VERILATOR_FLAGS, "-Wno-UNOPTFLAT", "--no-public-flat-rw", "--x-initial", "0"]
         if self.tracing:
             flags.append("--trace")
-        return {"compile_args": flags, "make_args": ["-j2", *_VERILATOR_MAKE, f"PYTHON3={sys.executable}"]}
+        with tools.kept_runtime(folder, [*flags, *_VERILATOR_MAKE]) as make_arguments:
+            make_arguments += ["-j2", *_VERILATOR_MAKE, f"PYTHON3={sys.executable}"]
+            yield {"compile_args": [*flags, str(settings)], "make_args": make_arguments}
 
     @contextmanager
     def _tool(self, folder: Path, output: TextIO, **options: Any) -> Iterator[Any]:

@@ -2,7 +2,12 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-PYTEST := $(BIN)/pytest -n auto --maxprocesses 8
+# The tests fill the cores with processes, so NumPy's threads would only spin. They also start Python
+# hundreds of times, so it keeps its bytecode.
+PYTEST := OPENBLAS_NUM_THREADS=1 PYTHONDONTWRITEBYTECODE= $(BIN)/pytest -n auto --maxprocesses 8
+# A file's tests share their simulated runs and builds, so each file stays in one process.
+BY_FILE := --dist loadfile --no-loadscope-reorder
+NOT_THE_HOSTS := boards formal gateware manual sim system
 BENCHMARKS ?= $(filter-out _%,$(basename $(notdir $(wildcard benchmarks/*.py))))
 
 # A plain `pip install .` leaves a copy in .venv, which would hide every later edit from the tests.
@@ -13,7 +18,7 @@ TESTBENCH := $(BIN)/python -m deepstamp_sim.testbench --bench="$$BENCH" --test="
 $(foreach name,bench test sim,$(if $(filter command line,$(origin $(name))),\
     $(error Write BENCH, TEST and SIM in capitals)))
 
-.PHONY: demo sim waves test install lint docs prove bitstreams soak bench clean
+.PHONY: demo sim waves test quick install lint docs prove bitstreams soak bench clean
 
 demo: $(VENV)/.sim
 	@$(BIN)/python -m deepstamp_sim.demo $(CAPTURE)
@@ -24,8 +29,12 @@ sim: $(VENV)/.sim
 waves: $(VENV)/.sim
 	@$(TESTBENCH) --waves build/waves
 
+# One process more than there are cores, since some tests only wait while a facility runs in real time.
 test: install
-	$(PYTEST)
+	$(PYTEST) $(BY_FILE) -n $$(($$(nproc) + 1))
+
+quick: install
+	$(PYTEST) $(BY_FILE) -m 'not (soak or outside)' $(NOT_THE_HOSTS:%=--ignore=tests/%)
 
 install: $(VENV)/.snews
 

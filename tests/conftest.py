@@ -1,3 +1,4 @@
+import gc
 import os
 import shutil
 from pathlib import Path
@@ -5,8 +6,21 @@ from pathlib import Path
 import pytest
 from hypothesis import settings
 
+from .sweeps import leave_the_rest_to_soak
+
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
 settings.load_profile("seeded")
+
+
+@pytest.hookimpl(tryfirst=True)  # before `-m` chooses
+def pytest_collection_modifyitems(items):
+    leave_the_rest_to_soak(items)
+
+
+def pytest_collection_finish():
+    """Spares the garbage collector from searching all the modules and tests, again and again."""
+    gc.freeze()
+    gc.set_threshold(50_000)
 
 
 def _real_data(name):

@@ -28,6 +28,7 @@ WORLDS = {
 }
 
 
+@pytest.mark.sweep
 @FORMS
 @pytest.mark.parametrize("name", WORLDS)
 def test_the_noise_is_learnt(name, in_frames):
@@ -80,6 +81,7 @@ def troubled(in_frames):
     return pulses
 
 
+@pytest.mark.sweep
 @FORMS
 @pytest.mark.parametrize("causal", [False, True])
 def test_neither_cuts_nor_a_change_of_follower_change_a_piece(in_frames, causal):

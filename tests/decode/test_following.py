@@ -81,6 +81,7 @@ def assert_resumes(recording, blocks, count=5):
         assert notices_of(again, "lost", "gap") == notices_of(rest, "lost", "gap")
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("form", ["native", "ascii"])
 @pytest.mark.parametrize(
     ("faults", "down", "seen"),

@@ -27,8 +27,15 @@ NOON = datetime(2020, 9, 9, 12)
 FIRST_LABELS = {"sbf": COARSE, "ubx": week_coarse(), "nmea": coarse(NOON)}
 pytestmark = [
     pytest.mark.xdist_group("steps"),
-    pytest.mark.parametrize("rate", [1, 10]),
-    pytest.mark.parametrize("receiver", FIRST_LABELS),
+    pytest.mark.parametrize(
+        ("receiver", "rate"),
+        [
+            *[(receiver, 1) for receiver in FIRST_LABELS],
+            ("sbf", 10),
+            pytest.param("ubx", 10, marks=pytest.mark.soak),  # each needs a build of its own
+            pytest.param("nmea", 10, marks=pytest.mark.soak),
+        ],
+    ),
 ]
 
 

@@ -159,6 +159,7 @@ def test_a_date_before_the_build_is_sent_as_false(nmea, start, scale):
     assert column(nmea(after(start, range(5)))[0], "scale") == {3: scale, 4: scale}
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("lost", [(), range(6, 11), range(6, 14), range(7, 11), (9, 10, 11)])
 @pytest.mark.parametrize("leap", [1, 0, -1])
 def test_a_leap_second_under_nmea_mislabels_no_mark(nmea, leap, lost):
@@ -217,6 +218,7 @@ def test_sentences_that_are_never_on_a_whole_second_are_counted_and_name_no_puls
     assert [frame[name] for name in ("messages", "bad_messages", "late_messages")] == [6, 0, 0]
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("seed", range(2))
 @pytest.mark.parametrize("receiver", ["ubx", "nmea"])
 def test_random_faults_mislabel_no_mark(request, receiver, seed):

@@ -108,6 +108,7 @@ def test_every_register_of_the_netlist_has_a_name(elaborated, name):
     check_named(netlist_registers(netlists[name]))
 
 
+@pytest.mark.sweep(sample=1)
 @pytest.mark.parametrize("name", DESIGNS)
 def test_every_register_of_the_exported_verilog_has_a_name(name):
     check_named(verilog_registers(export(DESIGNS[name])))

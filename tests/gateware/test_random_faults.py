@@ -43,6 +43,7 @@ def spells(rng, chance):
     return {int(n) for start in starts if start > 4 for n in range(start, start + rng.integers(1, 6))}
 
 
+@pytest.mark.sweep(sample=1)
 @pytest.mark.parametrize("seed", range(3))
 def test_no_mark_is_ever_mislabelled(master, seed):
     rng = np.random.default_rng(seed)
@@ -73,6 +74,7 @@ def test_no_mark_is_ever_mislabelled(master, seed):
     assert pins["link0"].times.tolist() == light(model.sent, TIMING.link_baud).between(0, end).times.tolist()
 
 
+@pytest.mark.sweep(sample=1)
 @pytest.mark.parametrize("seed", range(3))
 def test_every_record_is_true_whatever_packets_come(slave, seed):
     rng = np.random.default_rng(seed)

@@ -36,6 +36,7 @@ def count_calls(monkeypatch):
     return calls
 
 
+@pytest.mark.sweep(sample=2)
 @pytest.mark.parametrize(
     ("faults", "options"),
     [
@@ -68,6 +69,7 @@ def test_the_findings_are_those_of_one_observation_at_a_time(tmp_path, monkeypat
         calls.clear()
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("format", ["ascii", "paper", "native"])
 @pytest.mark.parametrize("options", [{}, RUBIDIUM, {"pulse_rate": 10, "seconds": 500}])
 def test_a_healthy_recording_is_not_taken_pulse_by_pulse(tmp_path, monkeypatch, format, options):
@@ -79,6 +81,7 @@ def test_a_healthy_recording_is_not_taken_pulse_by_pulse(tmp_path, monkeypatch, 
     assert len(calls) < 400
 
 
+@pytest.mark.sweep(sample=2)
 @pytest.mark.parametrize("format", ["ascii", "paper", "native"])
 @pytest.mark.parametrize("has_arrivals", [True, False])
 def test_the_page_does_not_depend_on_how_the_bytes_are_cut(tmp_path, monkeypatch, format, has_arrivals):

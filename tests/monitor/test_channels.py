@@ -111,6 +111,7 @@ def test_rates_and_states_are_those_of_the_true_events(tmp_path, form):
     assert seen[-1].healthy  # a channel that has stopped is only a warning
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("form", FORMATS)
 @pytest.mark.parametrize("fault", ["usb-stall@20s+25s", "slave-reset@20s+25s", "fiber-cut@20s+25s", None])
 def test_no_channel_is_blamed_for_its_slave(tmp_path, form, fault):

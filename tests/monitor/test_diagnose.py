@@ -24,6 +24,7 @@ def named(*paths):
     return [(finding.unit, *finding.causes) for finding in diagnose(paths).findings]
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("format", ["ascii", "native"])
 @pytest.mark.parametrize("cause", [cause for cause in SWEPT_FAULTS if cause != Cause.RUBIDIUM_UNLOCKED])
 def test_a_fault_is_named_within_5_s_and_alone_afterwards(tmp_path, cause, format):
@@ -82,6 +83,7 @@ def test_fewer_streams_leave_more_causes(tmp_path):
     assert named(master, second) == []
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize(("format", "pulse_rate"), [("ascii", 10), ("native", 1), ("paper", 1)])
 @pytest.mark.parametrize("cause", ["master-reset", "serial-cut", "antenna-cut", "usb-stall"])
 def test_one_slave_alone_never_rules_out_the_true_cause(tmp_path, cause, format, pulse_rate):

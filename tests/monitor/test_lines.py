@@ -14,7 +14,7 @@ from deepstamp.monitor.live.view import render
 
 from ..fakes.recorded import S
 from ..helpers import Run, cli
-from .test_live_monitor import T0, Watch, served
+from .watching import T0, Watch, served
 
 FAULTS = [
     "line-unplugged:1@0s",

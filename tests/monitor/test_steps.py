@@ -38,6 +38,7 @@ def move_arrivals(folder, shift_s):
         path.write_bytes(arrivals.render(moved))
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize(("receiver", "format"), [("sbf", "paper"), ("ubx", "ascii"), ("nmea", "native")])
 @pytest.mark.parametrize("length_s", [3, 10, 600, None])
 @pytest.mark.parametrize(("fault", "way"), [("label-step", "forward"), ("label-step-back", "back")])
@@ -105,6 +106,7 @@ def test_a_step_is_named_within_5_s(tmp_path, fault):
     assert finding.causes == (fault.removesuffix("-back"),)
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("format", FORMATS)
 @pytest.mark.parametrize("options", [{}, {"pulse_on": "receiver"}, {"pulse_rate": 10}])
 def test_a_step_of_the_pulse_is_one_finding_at_the_receiver(tmp_path, format, options):
@@ -140,6 +142,7 @@ def test_a_fan_beside_the_oscillator_is_no_step(tmp_path):
     assert [finding.causes for finding in findings(tmp_path)] == [("oscillator-drift",)]
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("format", FORMATS)
 @pytest.mark.parametrize("jitter_ns", [3, 10, 30])
 def test_jitter_that_the_site_does_not_state_is_no_finding(tmp_path, format, jitter_ns):
@@ -162,6 +165,7 @@ def test_jitter_does_not_hide_a_failing_oven(tmp_path, format):
     assert 60 < seconds(finding)[0] < 75
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("format", FORMATS)
 @pytest.mark.parametrize(("shift_s", "words"), [(25_848_773, "25,848,773 s behind"), (-1, "1 s ahead of")])
 def test_a_host_whose_clock_disagrees_is_not_healthy(tmp_path, format, shift_s, words):
@@ -197,6 +201,7 @@ def burst(second, late_ms=0):
     return nmea_burst(START // 10**6 + 1000 * second + late_ms)
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("format", ["ascii", "native"])
 @pytest.mark.parametrize(
     ("bursts", "span"),

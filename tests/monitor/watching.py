@@ -1,19 +1,63 @@
-"""The monitor's loop over a simulated run, on the run's own clock and with no files."""
+"""The monitor's loop over a simulated run, on the run's own clock."""
 
 from pathlib import Path
 
 import numpy as np
+from prometheus_client import CollectorRegistry, generate_latest
+from prometheus_client.parser import text_string_to_metric_families
 
 from deepstamp import Site
+from deepstamp.monitor.causes import Cause
+from deepstamp.monitor.findings import Finding
+from deepstamp.monitor.live.changes import changes
 from deepstamp.monitor.live.feed import Arrival, Batch
-from deepstamp.monitor.live.health import Health
+from deepstamp.monitor.live.folders import FolderFeed
+from deepstamp.monitor.live.health import Health, Snapshot
 from deepstamp.monitor.live.incidents import Incidents
+from deepstamp.monitor.live.metrics import Metrics
 from deepstamp_sim.trials import replay
 
+from ..fakes.recorded import Playback
 from ..helpers import Run, write_events
 
 S = 10**9
 T0 = 1_772_366_400 * S  # when a simulated run starts
+UNITS = ("master", "slave0")
+CUT = Finding(Cause.FIBER_CUT, (Cause.OUTPUT_DEAD,), "slave0", T0, None, "Check the fibre.")
+
+
+class Watch:
+    """The monitor's loop on a folder that the run is played into, on a clock that starts with the run."""
+
+    def __init__(self, run, folder, units=UNITS, site=None, start=T0):
+        self.start = self.now = start
+        self.playback = Playback(run.folder, folder, units, start)
+        self.feed = FolderFeed([folder])
+        self.health = Health(units, site, start)
+        self.snapshot = Snapshot(start)
+        self.changes = []
+
+    def until(self, seconds):
+        while self.now < self.start + seconds * S:
+            self.now += S // 2
+            self.playback.until(self.now)
+            self.health.take(self.feed.poll(self.now))
+            before, self.snapshot = self.snapshot, self.health.snapshot(self.now, self.feed.units())
+            self.changes += changes(before, self.snapshot)
+        return {board.unit: board.status for board in self.snapshot.boards}
+
+
+def samples(metrics):
+    registry = CollectorRegistry()
+    registry.register(metrics)
+    families = text_string_to_metric_families(generate_latest(registry).decode())
+    return {(s.name, *sorted(s.labels.values())): s.value for family in families for s in family.samples}
+
+
+def served(snapshot, hook=None):
+    metrics = Metrics(hook)
+    metrics.update(snapshot)
+    return samples(metrics)
 
 
 def site_of(text):

@@ -1,6 +1,7 @@
 """Damage to a stream in format `ascii`, judged against the simulated truth."""
 
 import re
+from itertools import product
 
 import numpy as np
 import pytest
@@ -11,6 +12,7 @@ from deepstamp import Flag
 from deepstamp_sim.truth import read_truth
 
 from ..helpers import FIGURE_5, SAMPLES, assert_none_wrong, decode, words
+from ..sweeps import in_shares
 
 SAMPLE = (SAMPLES / "slave0.raw").read_bytes()
 RAW = SAMPLE[: SAMPLE.index(b"#@A", 15 * 34) + 34]  # its first seconds, up to a monitoring record
@@ -37,17 +39,17 @@ def assert_contained(data, start, stop):
         assert summary["warnings"], (start, stop)
 
 
-def test_every_flipped_bit():
-    for place in range(len(RAW)):
-        for bit in range(8):
-            data = bytearray(RAW)
-            data[place] ^= 1 << bit
-            assert_contained(bytes(data), place, place + 1)
+@in_shares(20)
+def test_every_flipped_bit(share):
+    for place, bit in share(product(range(len(RAW)), range(8))):
+        data = bytearray(RAW)
+        data[place] ^= 1 << bit
+        assert_contained(bytes(data), place, place + 1)
 
 
-@pytest.mark.parametrize("length", [1, 34, 68])
-def test_dropped_bytes_at_every_place(length):
-    for start in range(len(RAW) - length):
+@in_shares(10)
+def test_dropped_bytes_at_every_place(share):
+    for start, length in share((start, n) for n in (1, 34, 68) for start in range(len(RAW) - n)):
         assert_contained(RAW[:start] + RAW[start + length :], start, start + length)
 
 
@@ -85,6 +87,7 @@ LINE = st.builds(
 )
 
 
+@pytest.mark.sweep(sample=1)
 @pytest.mark.parametrize("options", [{}, {"causal": True}, {"method": "paper"}])
 @given(st.lists(LINE | st.binary(max_size=40) | st.just(FIGURE_5), max_size=25), st.integers(1, 200))
 def test_any_stream_keeps_every_record_however_it_is_cut(options, parts, piece):

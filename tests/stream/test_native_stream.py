@@ -15,6 +15,7 @@ from deepstamp.tables import read_table
 
 from ..fakes.native_board import LABEL, ZERO_GPS_NS, Board, events_in
 from ..helpers import SAMPLES, cli, decode, paper_monitor, record, refused, rows, words
+from ..sweeps import in_shares
 from .reading import read
 
 FRAME_COUNTS = ("missing_frames", "repeated_frames", "reordered_frames", "damaged_frames")
@@ -58,7 +59,8 @@ def assert_costs_only(board, data, touched):
     return summary, len(board.truth) - len(truth)
 
 
-def test_every_flipped_bit_costs_its_own_frame_and_is_reported():
+@in_shares(8)
+def test_every_flipped_bit_costs_its_own_frame_and_is_reported(share):
     board = Board()
     for n in range(5):
         board.packet(n * 1e9, LABEL + 10 * n)
@@ -67,7 +69,7 @@ def test_every_flipped_bit_costs_its_own_frame_and_is_reported():
     owners = np.repeat(np.arange(len(board.frames)), list(map(len, board.frames)))
     for frame in range(len(board.frames)):
         first = None
-        for bit in range(8 * len(board.frames[frame])):
+        for bit in share(range(8 * len(board.frames[frame]))):
             data = bytearray(board.data)
             data[np.searchsorted(owners, frame) + bit // 8] ^= 1 << bit % 8
             found = read(bytes(data))
@@ -82,10 +84,11 @@ def test_every_flipped_bit_costs_its_own_frame_and_is_reported():
                 assert pick(totals, "damaged_frames", "missing_frames", "lost") == (1, inside, gone)
 
 
-def test_a_cut_costs_the_frames_that_it_touches_and_is_reported():
+@in_shares(3)
+def test_a_cut_costs_the_frames_that_it_touches_and_is_reported(share):
     board, rng = Board().run(range(20), bias=lambda n: n * 12.7 % 33), np.random.default_rng(0)
     owners = np.repeat(np.arange(len(board.frames)), list(map(len, board.frames)))
-    for start, length in zip(rng.integers(70, 3000, 150), rng.geometric(0.005, 150), strict=True):
+    for start, length in share(zip(rng.integers(70, 3000, 150), rng.geometric(0.005, 150), strict=True)):
         data = board.data[:start] + board.data[start + length :]
         touched = [n for n, frame in enumerate(board.frames) if frame not in data]
         summary, gone = assert_costs_only(board, data, touched)

@@ -76,6 +76,7 @@ def spoiled(streams, rng):
     return data
 
 
+@pytest.mark.sweep(sample=3)
 @pytest.mark.parametrize("patience", Patience)
 @pytest.mark.parametrize("seed", range(6))
 def test_neither_cuts_nor_saved_state_change_the_rows(run, seed, patience):
@@ -89,6 +90,7 @@ def test_neither_cuts_nor_saved_state_change_the_rows(run, seed, patience):
     assert_alike(read(*parts, sizes=sizes, resume_every=3, patience=patience), whole)
 
 
+@pytest.mark.sweep(sample=1)
 @pytest.mark.parametrize("format", FORMATS)
 def test_one_byte_at_a_time(run, format):
     data = run(format).raw[:3000]

@@ -9,6 +9,7 @@ from deepstamp import Flag
 from ..helpers import Run, assert_honest, words, write_events
 
 
+@pytest.mark.sweep(sample=2)
 @pytest.mark.parametrize("options", [pytest.param(options, id=name) for name, _, options in STANDARD])
 def test_ten_minutes(options):
     result = measure(2, options)
@@ -19,6 +20,7 @@ def test_ten_minutes(options):
     assert 0.7 <= result.pull <= 1.3
 
 
+@pytest.mark.sweep(sample=2)
 @pytest.mark.parametrize(("seeds", "options"), [pytest.param(n // 8, o, id=name) for name, n, o in HARD])
 def test_sigma_is_honest_where_it_is_hard(seeds, options):
     result = measure(seeds, options)
@@ -38,6 +40,7 @@ def test_one_source_at_two_slaves_has_no_outliers():
     assert differences.std() < 2.0 * 2**0.5
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("pulse_on", [None, "receiver"])
 @pytest.mark.parametrize(
     "fault",
@@ -61,6 +64,7 @@ def test_a_fault_is_flagged_and_passes(tmp_path, fault, pulse_on):
     assert len(events) == run.count or "usb" in fault
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("options", [{}, {"causal": True}, {"method": "paper"}])
 @pytest.mark.parametrize("form", ["ascii", "paper"])
 def test_the_result_does_not_depend_on_chunks(tmp_path, form, options):

@@ -47,6 +47,7 @@ def test_a_real_capture(tmp_path, gnss, engine):
     assert set(events[["coarse", "bias_ns"]].tolist()) == set(zip(labels[3:-2], biases[3:-2], strict=True))
 
 
+@pytest.mark.soak
 def test_the_master_on_a_real_capture(gnss):
     world = World(Scenario(gnss=gnss / "abhiyaan_001.sbf", seconds=8))
     timing, end = Timing(MASTER_HZ), world.last_pulse + 40 * MS
@@ -57,6 +58,7 @@ def test_the_master_on_a_real_capture(gnss):
     assert set(world.pulses[3:8].tolist()) <= set(pins["link0"].rises.tolist())
 
 
+@pytest.mark.soak
 def test_ten_pulses_a_second_with_faults_and_a_second_slave(tmp_path):
     faults = ["fiber-cut@0.51s+0.1s", "serial-cut@0.8s+0.1s"]
     run = both(tmp_path, pulse_rate=10, seconds=1.2, event_rate=500, slaves=2, faults=faults, pulse_on=None)

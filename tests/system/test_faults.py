@@ -31,6 +31,7 @@ def test_each_fault_with_another(tmp_path, n):
     )
 
 
+@pytest.mark.sweep(sample=3)
 @pytest.mark.parametrize(("format", "pulse_rate"), SETUPS)
 @pytest.mark.parametrize(
     "faults",
@@ -60,6 +61,7 @@ def test_a_failing_oven_costs_nanoseconds_in_ascii(tmp_path):
     assert_honest(events, errors)
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize(("format", "pulse_rate"), SETUPS)
 @pytest.mark.parametrize("outage", ["fiber-cut@22.5s+9s", "slave-reset@21.9s", "usb-stall@22.5s+3s"])
 def test_an_oven_that_fails_just_before_an_outage(tmp_path, outage, format, pulse_rate):

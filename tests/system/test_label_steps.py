@@ -30,6 +30,7 @@ def assert_none_a_second_wrong(run, events):
     return (run.truth["unix_ns"] - ZERO_UNIX_NS) / 1e9
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("format", ["ascii", "native"])
 @pytest.mark.parametrize("receiver", ["sbf", "ubx", "nmea"])
 @pytest.mark.parametrize("length_s", [3, 10, 600])
@@ -45,6 +46,7 @@ def test_good_times_return_with_the_labels(tmp_path, fault, length_s, receiver, 
         assert not events["flags"][(10 < seconds) & (seconds < START_S - 20)].any()
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("format", ["ascii", "native"])
 @pytest.mark.parametrize("fault", ["label-step", "label-step-back"])
 def test_a_lasting_step_stays_in_doubt(tmp_path, fault, format):
@@ -55,6 +57,7 @@ def test_a_lasting_step_stays_in_doubt(tmp_path, fault, format):
         assert set(events["flags"][seconds > START_S + 5].tolist()) == {Flag.TIME_STEP}
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("format", ["ascii", "native"])
 @pytest.mark.parametrize(
     "other", ["slave-reset@60s", "fiber-cut@50s+100s", "master-reset@60s", "usb-stall@60s+3s"]
@@ -68,6 +71,7 @@ def test_doubt_outlasts_another_fault(tmp_path, other, format):
             assert not events["flags"][-40:].any()
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("format", ["ascii", "native"])
 @pytest.mark.parametrize("fault", ["label-step", "label-step-back"])
 def test_labels_that_are_wrong_from_the_start(tmp_path, fault, format):
@@ -86,6 +90,7 @@ def trusted_errors_ns(run, events):
     return np.abs(trusted["unix_ns"][:, None] - run.truth["unix_ns"]).min(axis=1)
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("format", ["ascii", "native"])
 @pytest.mark.parametrize(("fault", "fast_s"), [("label-step", 0.7), ("label-step-back", -0.4)])
 def test_a_host_that_is_a_part_of_a_second_off_decides_nothing(tmp_path, fault, fast_s, format):

@@ -61,6 +61,7 @@ def test_each_channels_edges_are_out_lost_or_held_off(tmp_path, link):
     assert np.abs(errors).max() <= 3
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("pulse_on", [None, "receiver"])
 @pytest.mark.parametrize("fault", ["serial-cut@20.5s+6s", "pulse-cut@20.5s+1s", "receiver-off@20s+9s"])
 def test_a_fault_is_flagged_and_passes(tmp_path, fault, pulse_on):

@@ -59,6 +59,7 @@ def test_captures_give_right_times_or_none(tmp_path, gnss, name, options, count,
     assert (events["flags"] == 0).any() == (count > 2)
 
 
+@pytest.mark.sweep
 @FORMATS
 @pytest.mark.parametrize("method", ["fit", "paper"])
 @pytest.mark.parametrize("receiver", ["ubx", "nmea"])
@@ -90,6 +91,7 @@ def test_records_that_no_status_closes_keep_their_scale(tmp_path):
     assert np.abs(errors).max() < 100
 
 
+@pytest.mark.sweep
 @FORMATS
 @pytest.mark.parametrize("receiver", ["sbf", "ubx", "nmea"])
 def test_a_date_before_the_build_is_no_time(tmp_path, receiver, format):
@@ -105,6 +107,7 @@ def test_format_paper_takes_no_utc_label_for_gps_time(tmp_path):
     assert set(events["unix_ns"]) == {NO_TIME}
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("talker", [b"GN", b"GP", b"BD"])
 @pytest.mark.parametrize("order", [1, -1])
 def test_a_receiver_that_sends_zda_and_gns_gives_times(tmp_path, talker, order):

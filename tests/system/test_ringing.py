@@ -51,6 +51,7 @@ def test_steady_ringing_changes_no_time(tmp_path, ringing, format):
     assert any("for up to 50 ns" in warning for warning in found.warnings) == (format == "native")
 
 
+@pytest.mark.sweep
 @FORMATS
 @pytest.mark.parametrize("flickering", [0.05, 0.3])
 def test_flickers_on_a_link_that_rings_give_no_wrong_time(tmp_path, ringing, format, flickering):
@@ -60,6 +61,7 @@ def test_flickers_on_a_link_that_rings_give_no_wrong_time(tmp_path, ringing, for
         assert_honest(*run.decode(causal=causal)[:2], unflagged=0.2)
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize(("format", "unseen_ns"), [("ascii", 40), ("native", 0)])
 @pytest.mark.parametrize("flickering", [0.05, 0.3])
 def test_flickers_that_hide_in_uneven_ringing(tmp_path, ringing, format, unseen_ns, flickering):

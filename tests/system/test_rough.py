@@ -7,7 +7,7 @@ import pytest
 
 from benchmarks import rough
 from deepstamp import Site
-from deepstamp_sim import Wander
+from deepstamp_sim import Wander, simulate
 
 from ..helpers import Run
 
@@ -29,6 +29,7 @@ def honest_errors(run, **options):
     return errors[good]
 
 
+@pytest.mark.sweep(sample=2)
 @pytest.mark.parametrize(("ppb", "period_s"), [(5, 8.3), (20, 8.3), (100, 8.3), (20, 4), (20, 5.5), (20, 12)])
 def test_a_fan_near_the_oscillator(tmp_path, ppb, period_s):
     run = Run(tmp_path, seconds=200, format="native", wanders=(Wander(ppb, period_s),))
@@ -41,6 +42,7 @@ def test_a_modules_jitter_that_it_does_not_report(tmp_path, jitter_ns):
     assert rms(honest_errors(run)) < jitter_ns  # a part of each edge's jitter is taken off
 
 
+@pytest.mark.sweep
 @FORMATS
 @pytest.mark.parametrize("jitter_ns", [5, 12])
 def test_jitter_on_a_crystal_that_the_site_states(tmp_path, format, jitter_ns):
@@ -49,6 +51,7 @@ def test_jitter_on_a_crystal_that_the_site_states(tmp_path, format, jitter_ns):
     honest_errors(run)
 
 
+@pytest.mark.sweep
 @FORMATS
 @pytest.mark.parametrize(
     "options",
@@ -64,6 +67,7 @@ def test_other_oscillators_with_a_site_that_expects_an_ocxo(tmp_path, format, op
     honest_errors(run)
 
 
+@pytest.mark.sweep
 @FORMATS
 @pytest.mark.parametrize("drift_ppm", [-0.097, 0.0005])  # a sawtooth of 11 s, and one of a minute
 def test_a_sawtooth_that_the_receiver_does_not_report(tmp_path, format, drift_ppm):
@@ -74,6 +78,7 @@ def test_a_sawtooth_that_the_receiver_does_not_report(tmp_path, format, drift_pp
     assert events["sigma_ns"].max() < 33 / 2
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize(("format", "most_ns"), [("ascii", 1.75), ("native", 0.62)])
 @pytest.mark.parametrize("causal", [False, True])
 def test_a_real_ocxos_record(tmp_path, timetransfer, format, most_ns, causal):
@@ -83,8 +88,12 @@ def test_a_real_ocxos_record(tmp_path, timetransfer, format, most_ns, causal):
 
 
 @FORMATS
-def test_random_worlds(format):
-    outcomes = [rough.measure(format, seed)[0] for seed in range(5000, 5005)]
+@pytest.mark.parametrize("worlds", [1, pytest.param(5, marks=pytest.mark.soak)])
+def test_random_worlds(tmp_path, format, worlds):
+    outcomes = []
+    for seed in range(5000, 5000 + worlds):
+        simulate(rough.random_world(format, seed), tmp_path / str(seed))
+        outcomes.append(rough.judge(tmp_path / str(seed), causal=False))
     assert min(outcome.unflagged for outcome in outcomes) >= 0.9
     assert all(0.3 <= outcome.pull <= 1.4 for outcome in outcomes)
     assert (

@@ -14,7 +14,10 @@ def test_a_sample_has_each_value_but_not_each_combination():
 
 
 def test_each_case_is_in_one_share():
-    parametrize, _ = in_shares(3)(lambda share: None).pytestmark
+    def loop(share):
+        pass
+
+    parametrize, _ = in_shares(3)(loop).pytestmark
     shares = [param.values[0](range(10)) for param in parametrize.args[1]]
     assert list(map(len, shares)) == [4, 3, 3]
     assert sorted(case for share in shares for case in share) == list(range(10))

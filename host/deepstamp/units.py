@@ -17,6 +17,11 @@ def parse_duration(text: str, where: str, usual_unit: str | None = None) -> int:
 
     An error names the source as `where`, and suggests `usual_unit` for a bare number.
     """
+    return round(parse_exact_duration(text, where, usual_unit))
+
+
+def parse_exact_duration(text: str, where: str, usual_unit: str | None = None) -> Decimal:
+    """As `parse_duration`, but with any fraction of a picosecond, as the tick of a counter may have."""
     plain = text.translate(_LOOKALIKES).strip()
     match = _QUANTITY.fullmatch(plain)
     if "," in plain:
@@ -29,7 +34,7 @@ def parse_duration(text: str, where: str, usual_unit: str | None = None) -> int:
         raise InputError(f"{where}: {text!r} has no unit; write it as in {example}; the units are {units}")
     if unit not in _PS:
         raise InputError(f"{where}: {text!r} has the unknown unit {unit!r}; use one of {units}")
-    return round(Decimal(number) * _PS[unit])
+    return Decimal(number) * _PS[unit]
 
 
 def format_ns(ps: int) -> str:

@@ -175,7 +175,8 @@ def test_gaps_extrapolation_and_bad_pulses():
     assert (found.summary()["untrusted_sync"], found.summary()["unpaired_daq"]) == (41, 45)
     wanted = np.array([-50, 20, 70, 151, 260]) * S + 5000
     mapped = found.apply(reading(wanted))
-    assert mapped.flags.tolist() == [MatchFlag.EXTRAPOLATED, 0, MatchFlag.GAP, 0, MatchFlag.EXTRAPOLATED]
+    outside = MatchFlag.EXTRAPOLATED
+    assert mapped.flags.tolist() == [outside, 0, MatchFlag.GAP, MatchFlag.EXCURSION, outside]
     assert (np.abs(mapped.unix_ns - T0 - wanted) < 3 * mapped.sigma_ns).all()
     assert mapped.sigma_ns[0] > mapped.sigma_ns[1]
     assert found.apply([T0]).unix_ns.tolist() == [NO_TIME]

@@ -41,7 +41,7 @@ class Clock:
     `reading_ns` is the scatter of one DAQ reading, and `rate_ppm` how much the DAQ clock runs fast.
     """
 
-    def __init__(self, daq: Times, gps_ns: Times, ps: Floats, sigma_ns: Floats) -> None:
+    def __init__(self, daq: Times, gps_ns: Times, ps: Floats, sigma_ns: Floats, tick_ns: float = 1) -> None:
         self.daq = daq
         self._gps_zero = int(gps_ns[0])
         self._unit = spacing(daq)
@@ -51,14 +51,18 @@ class Clock:
         known = sigma_ns**2
         slopes = np.diff(offsets) / steps
         bends = np.diff(slopes) * steps[1:] * steps[:-1] / (steps[1:] + steps[:-1])
-        least = resolution_ns(daq) ** 2 / 12
-        scale = max(float(np.mean(bends**2)) / 1.5, least, 0.1 * float(np.median(known)))
+        self.tick_ns = resolution_ns(daq, tick_ns)
+        least = self.tick_ns**2 / 12
+        scatter = float(np.mean(bends**2)) / 1.5
+        scale = max(scatter, least, 0.1 * float(np.median(known)))
         vague = 1e7 * scale
 
         reading, white, walk, most = self._levels(offsets, known, scale, least)
         self._noise = (reading, white, walk)
         self.reading_ns = most**0.5
         self._floor = most + _COMMON * float(np.median(known))
+        if scatter - float(np.median(known)) < 0.7 * least:
+            self._floor += least  # the pulses keep their place within a tick, so their rounding is shared
         self._forward, self._backward = (
             np.fromiter(_filter(steps[::way], offsets[::way], known[::way], self._noise, vague), "7f8").T
             for way in (1, -1)

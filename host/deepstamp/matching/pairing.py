@@ -1,17 +1,20 @@
 """Dividing the DAQ's pulses into stretches of one unbroken clock, and pairing each."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
 from ..errors import InputError
 from ..stats.arrays import Floats
 from ..time.scales import NS, leap_table
-from .follow import grow, steady_pieces
-from .search import MIN_PAIRS, Times, by_offset, by_pattern
+from .counter import DaqPulses
+from .follow import WANDER, grow, steady_pieces
+from .search import MIN_PAIRS, Seed, Times, by_offset, by_pattern
 
 _MAX_RESETS = 1000
+_FIRST_PULSES = 12
 _NONE = np.empty(0, np.int64)
 
 
@@ -27,63 +30,134 @@ class Pairing:
     period_ns: float = 0.0
 
 
+@dataclass(frozen=True)
+class _Task:
+    """Rows that are still to be paired, with events from the index `first` up to `end`."""
+
+    rows: Times
+    first: int
+    end: int
+    may_use_offset: bool = True
+    is_whole_run: bool = False
+
+
 def _runs(daq: Times) -> list[Times]:
     """Rows between resets, without repeated rows and single rows that are out of order."""
     rows = np.flatnonzero(np.concatenate([[True], np.diff(daq) != 0]))
     falls = np.count_nonzero(np.diff(daq[rows]) < 0)
     if falls > min(_MAX_RESETS, max(len(rows) // 4, 2)):
-        raise InputError(f"daq_ns falls {falls} times; the pulses must be in the order in which they came")
-    before, value, after = daq[rows[:-2]], daq[rows[1:-1]], daq[rows[2:]]
+        raise InputError(
+            f"the DAQ's readings fall {falls} times; list the pulses in the order in which they came, "
+            "and if the counter wraps, give its number of bits"
+        )
+    before = daq[rows[:-2]]
+    value = daq[rows[1:-1]]
+    after = daq[rows[2:]]
     rows = np.delete(rows, np.flatnonzero((before < after) & ((value <= before) | (value >= after))) + 1)
     return np.split(rows, np.flatnonzero(np.diff(daq[rows]) <= 0) + 1)
 
 
-def _by_offset(daq: Times, sync: Times, offset_ns: int, period_ns: float) -> tuple[Times, Times]:
-    first_unix = int(daq[0]) + offset_ns
-    seed = None
-    if 0 < first_unix < 2**62:
-        first = int(leap_table().from_unix(np.array([first_unix]))[0][0])
-        seed = by_offset(daq, sync, first, period_ns)
-    if seed:
-        rows, events = grow(daq, sync, seed)
-        # A clock on UTC repeats the leap second, which pulses a whole fraction of a second apart hide.
-        if abs(NS / period_ns - round(NS / period_ns)) < 1e-3 * NS / period_ns:
-            leaps = np.searchsorted(leap_table().changes_gps_ns - NS - int(period_ns / 2), sync[events])
-            rows, events = rows[leaps == leaps[0]], events[leaps == leaps[0]]
-        skipped = events[0] - np.searchsorted(sync, first - int(period_ns / 2))
-        if min(rows[0], skipped) < 2:  # else the clock stepped after the pulse that the offset is for
-            return rows, events
-    raise InputError(
-        f"with the rough offset, the pulse at daq_ns {daq[0]} and those after it are not near sync events; "
-        f"it must be unix_ns minus daq_ns there, to within {0.4 * period_ns / NS:.3g} s"
-    )
+def _keeps_the_beat(daq: Times, seed: Seed, period_ns: float) -> bool:
+    """Whether the seed is whole periods after one of the first pulses, so that the clock did not jump."""
+    periods = (daq[seed.row] - daq[:_FIRST_PULSES]) * (1 + seed.rate) / period_ns
+    return bool((np.abs(periods - np.rint(periods)) < 0.01 + WANDER * periods).any())
 
 
-def pair(daq: Times, sync: Times, sigma_ns: Floats, offsets_ns: list[int]) -> Iterator[Pairing]:
-    """The stretches in the table's order. Each that needs a rough offset takes one out of `offsets_ns`."""
-    for run in _runs(daq):
-        # What is left to do, last first: rows, their possible events, and whether they may take an offset.
-        work: list[Pairing | tuple[Times, int, int, bool]] = [(run, 0, len(sync), True)]
+class Pairer:
+    """Pairs the pulses with the sync events. It adds to `pulses` the turns that their readings do not show.
+
+    Each stretch that needs a rough offset takes the next one. `spare_offsets_ns` are those that are left.
+    """
+
+    def __init__(self, pulses: DaqPulses, sync: Times, sigma_ns: Floats, offsets_ns: Sequence[int]) -> None:
+        self.spare_offsets_ns = list(offsets_ns)
+        self._pulses = pulses
+        self._sync = sync
+        self._sigma_ns = sigma_ns
+
+    def pair(self) -> list[Pairing]:
+        """The stretches, in the table's order."""
+        runs = _runs(self._pulses.ns)
+        work: list[Pairing | _Task] = [
+            _Task(run, 0, len(self._sync), is_whole_run=True) for run in runs[::-1]
+        ]
+        done = []
         while work:
-            if isinstance(task := work.pop(), Pairing):
-                yield task
-                continue
-            rows, first, end, may_ask = task
-            times, events = daq[rows], sync[first:end]
-            pieces: Sequence[Times] = ()
-            mine, theirs, period = _NONE, _NONE, 0.0
-            if min(len(times), len(events)) >= MIN_PAIRS:
-                seed, period = by_pattern(times, events)
-                if seed:
-                    mine, theirs = grow(times, events, seed)
-                elif period and may_ask and offsets_ns:
-                    mine, theirs = _by_offset(times, events, offsets_ns.pop(0), period)
-                pieces = steady_pieces(times[mine], events[theirs], sigma_ns[first:end][theirs])
-            if not pieces:
-                if len(rows) == len(run) or min(len(times), len(events)) >= MIN_PAIRS:
-                    yield Pairing(rows, _NONE, period)
-                continue
-            head, tail = pieces[0][0], pieces[-1][-1]
-            work.append((rows[mine[tail] + 1 :], first + int(theirs[tail]) + 1, end, True))
-            work.extend(Pairing(rows[mine[piece]], first + theirs[piece], period) for piece in pieces[::-1])
-            work.append((rows[: mine[head]], first, first + int(theirs[head]), not period))
+            item = work.pop()
+            if isinstance(item, Pairing):
+                done.append(item)
+            else:
+                work += reversed(self._divide(item))
+        if self._pulses.counter.turn_ns:
+            self._count_turns_between([each for each in done if len(each.events)])
+        return done
+
+    def _divide(self, task: _Task) -> list[Pairing | _Task]:
+        """The stretches that one pair leads to, between the tasks for the rows before and after them."""
+        sync = self._sync[task.first : task.end]
+        if min(len(task.rows), len(sync)) < MIN_PAIRS:
+            return [Pairing(task.rows, _NONE)] if task.is_whole_run else []
+        counter = self._pulses.counter
+        daq = self._pulses.ns[task.rows]
+        seed, period_ns = by_pattern(daq, sync)
+        if seed:
+            places, events, turns = grow(daq, sync, seed, counter)
+        elif period_ns and task.may_use_offset and self.spare_offsets_ns:
+            places, events, turns = self._grow_from_offset(task.rows, sync, period_ns)
+        else:
+            return [Pairing(task.rows, _NONE, period_ns)]
+        rows = task.rows[places]
+        events = task.first + events
+        self._pulses.add_turns(rows[1:], np.diff(turns))
+        pieces = steady_pieces(
+            self._pulses.ns[rows], self._sync[events], self._sigma_ns[events], float(counter.tick_ns)
+        )
+        if not pieces:
+            return [Pairing(task.rows, _NONE, period_ns)]
+        head = pieces[0][0]
+        tail = pieces[-1][-1]
+        return [
+            _Task(task.rows[: places[head]], task.first, int(events[head]), may_use_offset=not period_ns),
+            *(Pairing(rows[piece], events[piece], period_ns) for piece in pieces),
+            _Task(task.rows[places[tail] + 1 :], int(events[tail]) + 1, task.end),
+        ]
+
+    def _grow_from_offset(self, rows: Times, sync: Times, period_ns: float) -> tuple[Times, Times, Times]:
+        """As `grow`, from the pair that the next rough offset points to."""
+        daq = self._pulses.ns[rows]
+        first_unix_ns = self._pulses.shown_ns(rows[0]) + self.spare_offsets_ns.pop(0)
+        seed: Seed | None = None
+        if 0 < first_unix_ns < 2**62:
+            first_gps_ns = int(leap_table().from_unix(np.array([first_unix_ns]))[0][0])
+            seed = by_offset(daq, sync, first_gps_ns, period_ns)
+        if seed and _keeps_the_beat(daq, seed, period_ns):
+            places, events, turns = grow(daq, sync, seed, self._pulses.counter)
+            kept = np.ones(len(places), bool)
+            # A clock on UTC repeats the leap second, which pulses a whole fraction of a second apart hide.
+            if abs(NS / period_ns - round(NS / period_ns)) < 1e-3 * NS / period_ns:
+                leaps = np.searchsorted(leap_table().changes_gps_ns - NS - int(period_ns / 2), sync[events])
+                kept = leaps == leaps[0]
+            skipped = events[0] - np.searchsorted(sync, first_gps_ns - int(period_ns / 2))
+            if min(places[0], skipped) < 2:  # else the clock stepped after the pulse that the offset is for
+                return places[kept], events[kept], turns[kept]
+        raise InputError(
+            f"with the rough offset, the DAQ's pulse in row {rows[0] + 1} and those after it are not near "
+            f"sync events; the offset must be that pulse's Unix time minus its reading, to within "
+            f"{0.4 * period_ns / NS:.3g} s"
+        )
+
+    def _count_turns_between(self, paired: list[Pairing]) -> None:
+        """Adds the turns of each pause between two stretches through which the counter kept running."""
+        daq = self._pulses.ns
+        turn_ns = self._pulses.counter.turn_ns
+        rows = []
+        added = []
+        for early, late in pairwise(paired):
+            rate = np.ptp(daq[early.rows]) / np.ptp(self._sync[early.events])
+            elapsed_ns = rate * (self._sync[late.events[0]] - self._sync[early.events[-1]])
+            unseen_ns = elapsed_ns - (daq[late.rows[0]] - daq[early.rows[-1]])
+            turns = round(unseen_ns / turn_ns)
+            if abs(unseen_ns - turns * turn_ns) <= WANDER * elapsed_ns:
+                rows.append(late.rows[0])
+                added.append(turns)
+        self._pulses.add_turns(np.array(rows, np.int64), np.array(added, np.int64))

@@ -40,10 +40,12 @@ class Candidates:
 
 
 def spacing(times: Times) -> float:
+    """The usual interval between these times: the median."""
     return float(np.median(np.diff(times)))
 
 
-def _nearest(sync: Times, wanted: Times) -> Times:
+def nearest(sync: Times, wanted: Times) -> Times:
+    """For each wanted time, the index of the closest sync event."""
     after = np.searchsorted(sync, wanted).clip(1, len(sync) - 1)
     return np.where(wanted - sync[after - 1] < sync[after] - wanted, after - 1, after)
 
@@ -52,11 +54,14 @@ def _try(window: Times, sync: Times, starts: Times, slack: float) -> tuple[Times
     """The starts that find partners for the window, the partners (or -1), and how much those scatter."""
     partners = np.full((len(window), len(starts)), -1)
     bends = np.full(partners.shape, np.inf)
-    partners[0], last, step = starts, starts, np.zeros(len(starts), np.int64)
-    span, slip = np.zeros(len(starts)), np.zeros(len(starts))
+    partners[0] = starts
+    last = starts  # for each start, the event of its latest pair
+    step = np.zeros(len(starts), np.int64)  # that pair's place in the window
+    span = np.zeros(len(starts))  # the time from the pair before to that one
+    slip = np.zeros(len(starts))  # how far the offset moved in that time
     for k in range(1, len(window)):
         elapsed = window[k] - window[step]
-        found = _nearest(sync, sync[last] + elapsed)
+        found = nearest(sync, sync[last] + elapsed)
         moved = sync[found] - sync[last] - elapsed
         hit = (np.abs(moved) <= slack + MAX_RATE * elapsed) & (found > last)
         # How far the pair before is from the line through its neighbours: the rate drops out.
@@ -64,8 +69,10 @@ def _try(window: Times, sync: Times, starts: Times, slack: float) -> tuple[Times
             hit & (span > 0), np.abs(slip * elapsed - moved * span) / (span + elapsed), np.inf
         )
         partners[k] = np.where(hit, found, -1)
-        last, step = np.where(hit, found, last), np.where(hit, k, step)
-        span, slip = np.where(hit, elapsed, span), np.where(hit, moved, slip)
+        last = np.where(hit, found, last)
+        step = np.where(hit, k, step)
+        span = np.where(hit, elapsed, span)
+        slip = np.where(hit, moved, slip)
         if k in (5, 10, len(window) - 1):
             alive = (partners >= 0).sum(0) >= (2 if k == 5 and len(window) > 6 else MIN_PAIRS)
             partners, bends = partners[:, alive], bends[:, alive]
@@ -77,7 +84,8 @@ def _try(window: Times, sync: Times, starts: Times, slack: float) -> tuple[Times
 
 def _lattice_period(times: Times, noise_ns: float) -> float:
     """The period, if most of the times are whole periods apart; else 0. Holes in a lattice prove nothing."""
-    intervals, tolerance = np.diff(times), 8 * noise_ns
+    intervals = np.diff(times)
+    tolerance = 8 * noise_ns
     typical = float(np.quantile(intervals, 0.5, method="lower"))
     for period in (typical / parts for parts in (1, 2, 3, 4)):
         periods = np.rint(intervals / period)
@@ -118,11 +126,13 @@ def candidates(daq: Times, sync: Times, row: int, starts: range) -> Candidates |
         return None
     ways = np.array([math.log(math.comb(len(window), n)) for n in range(len(window) + 1)])
     # `noise` is a median, so it vouches for half of the pairs; the others only passed the gate.
-    close, gate = (counts - 1) // 2, min(2 * (slack + MAX_RATE * spacing(window)) / apart, 1)
+    close = (counts - 1) // 2
+    gate = min(2 * (slack + MAX_RATE * spacing(window)) / apart, 1)
     chance = ways[counts] + close * np.log(4 * noise / apart) + (counts - 1 - close) * math.log(gate)
     top = int(chance.argmin())
     (paired,) = _try(window, sync, events[top : top + 1], slack)[0].T
-    times, partners = window[paired >= 0], sync[paired[paired >= 0]]
+    times = window[paired >= 0]
+    partners = sync[paired[paired >= 0]]
     long = np.diff(times) >= np.median(np.diff(times))
     rate = float(np.median(((np.diff(partners) - np.diff(times)) / np.diff(times))[long]))
     as_good = events[(3 * counts >= counts[top]) & (noise <= _RIVAL * noise[top])]
@@ -140,7 +150,8 @@ def candidates(daq: Times, sync: Times, row: int, starts: range) -> Candidates |
 def by_pattern(daq: Times, sync: Times) -> tuple[Seed | None, float]:
     """A pair that the pattern of intervals proves; or else the period with which it repeats, if it does."""
     stride = max(min(len(daq), len(sync)) // 8, len(daq) // 1000, 1)
-    periods, effort = [], 0
+    periods = []
+    effort = 0
     for row in dict.fromkeys([0, 1, 2, *range(0, len(daq), stride)]):
         if found := candidates(daq, sync, row, range(len(sync))):
             if not found.period_ns:

@@ -1,0 +1,104 @@
+"""What to tell the user about a match: why it cannot be made, or where it needs care."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..errors import InputError
+from ..tables import rounding_step
+from ..time.scales import NS
+from ..units import counted
+from .counter import DaqPulses
+from .search import MIN_PAIRS, Times, spacing
+from .stretches import Stretch
+
+
+def check_pulses(pulses: DaqPulses, sync: Times) -> None:
+    """Refuses pulses that cannot be paired with these sync events, whatever their pattern."""
+    turn_ns = pulses.counter.turn_ns
+    if turn_ns and spacing(sync) >= turn_ns:
+        raise InputError(
+            f"the counter wraps every {turn_ns / NS:.3g} s, but the sync events are "
+            f"{spacing(sync) / NS:.3g} s apart, so its turns cannot be counted; check --tick and --bits, "
+            "or send pulses more often"
+        )
+    if (count := len(np.unique(pulses.ns))) < MIN_PAIRS:
+        raise InputError(f"there are {count} DAQ pulses, but {MIN_PAIRS} are needed")
+
+
+def why_unpaired(stretches: Sequence[Stretch], pulses: DaqPulses, sync: Times, channel: int) -> str:
+    """The message for a match in which no pulse found its event."""
+    if periods_ns := [stretch.period_ns for stretch in stretches if stretch.period_ns]:
+        return "; ".join([_ambiguity(periods_ns[0]), *_about_bits(pulses)])
+    usual_ns = np.median(np.abs(np.diff(pulses.ns)))
+    mismatch = (
+        f"the {len(pulses.ns)} DAQ pulses, {usual_ns / NS:.3g} s apart, fit none of the {len(sync)} "
+        f"events of channel {channel}, {spacing(sync) / NS:.3g} s apart; check that they are from the same "
+        "run and channel, and that the readings are in nanoseconds or --tick gives their unit"
+    )
+    return "; ".join([mismatch, *_about_bits(pulses)])
+
+
+def warnings(
+    stretches: Sequence[Stretch],
+    pulses: DaqPulses,
+    *,
+    spare_offsets: int,
+    excursions: int,
+    may_hide_turns: bool,
+) -> list[str]:
+    notes = []
+    for number, stretch in enumerate(stretches):
+        name = f"stretch {number} (rows {stretch.rows[0] + 1} to {stretch.rows[-1] + 1})"
+        if stretch.clock and stretch.period_ns:
+            notes.append(
+                f"{name} rests on the rough offset: if that is wrong by "
+                f"{stretch.period_ns / 2 / NS:.3g} s or more, every time is wrong by whole periods"
+            )
+        elif stretch.period_ns:
+            notes.append(f"{name} has no times: {_ambiguity(stretch.period_ns)}, once for each such stretch")
+        elif not stretch.clock:
+            notes.append(f"{name} has no times: its pulses fit no sync events")
+    notes += _about_bits(pulses)
+    unseen = np.diff(pulses.turns - pulses.counter.turns(pulses.counts))
+    if len(pauses := np.flatnonzero(unseen > 0)):
+        notes.append(
+            f"the pulses have {counted(len(pauses), 'pause')} longer than a turn of the counter, the first "
+            f"before row {pauses[0] + 2}; the turns were counted from the sync events"
+        )
+    if may_hide_turns:
+        notes.append(
+            "a turn of the counter is a whole number of the pulses' periods, so missing pulses could hide a "
+            "turn; times after the first missing pulse are flagged turn_unsure"
+        )
+    if excursions:
+        notes.append(
+            f"in {counted(excursions, 'place')} a DAQ pulse disagrees with its neighbours, so the DAQ's "
+            "clock may have jumped and come back; times there are flagged excursion"
+        )
+    if spare_offsets:
+        notes.append(f"{spare_offsets} of the rough offsets were not needed, and were not used")
+    if step := rounding_step(pulses.counts):
+        notes.append(f"every reading is a multiple of {step}; a spreadsheet or a float may have rounded them")
+    return notes
+
+
+def _ambiguity(period_ns: float) -> str:
+    return (
+        f"the pulses repeat every {period_ns / NS:.6g} s, so their pairing is ambiguous; give a rough "
+        f"offset: the time at which the DAQ's clock last read zero, to within {0.4 * period_ns / NS:.3g} s, "
+        "as in --offset 2026-03-01T12:00:00Z, or --offset 0s for a clock on Unix time"
+    )
+
+
+def _about_bits(pulses: DaqPulses) -> list[str]:
+    """A hint, if the readings look like those of a counter that wraps after fewer bits than were given."""
+    counts = pulses.counts
+    bits = int(np.ptp(counts)).bit_length()
+    steps = np.diff(counts)
+    wrapped_steps = steps[steps < -(2 ** (bits - 1))].astype(float) + 2**bits
+    if not len(wrapped_steps) or bits >= (pulses.counter.bits or 64):
+        return []
+    if np.median(wrapped_steps) > 4 * np.median(np.abs(steps)):  # it falls from well below the top
+        return []
+    return [f"the readings fall as if the counter wrapped after {bits} bits; if it does, give --bits {bits}"]

@@ -1,0 +1,143 @@
+"""In which turn of a wrapping counter each row of a DAQ's table was read.
+
+The readings show each wrap, but not a pause that is longer than a turn. For the sync pulses, the Slave's
+events reveal such a pause. For any other table the only evidence is the sync pulses of the same run: the
+table should begin with them, may pause with them, and should end with them. If it ends with them to within
+a turn, no turn can be missing.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ..stats.arrays import Mask
+from .counter import DISORDER, DaqCounter
+from .follow import WANDER
+from .search import MAX_RATE, Times
+from .stretches import Stretch
+
+_MOST_UNSEEN = 8  # turns in one pause, for which a periodic train is checked
+_SLACK_NS = 1000
+
+
+class _Hole(NamedTuple):
+    """Between these two readings the pulses paused, or, unless `is_continuous`, the counter jumped."""
+
+    before_ns: int
+    after_ns: int
+    is_continuous: bool
+
+
+class Turns:
+    """Unwraps other tables' readings to agree with the pulses, whose unwrapped readings are `daq`."""
+
+    def __init__(self, counter: DaqCounter, daq: Times, stretches: Sequence[Stretch]) -> None:
+        paired = [stretch for stretch in stretches if stretch.clock]
+        self._counter = counter
+        self._turn_ns = counter.turn_ns
+        self._first_ns = int(daq[0])
+        self._last_ns = int(daq[-1])
+        self._paired_daq = np.concatenate([stretch.daq for stretch in paired])
+        self._paired_gps = np.concatenate([stretch.gps_ns for stretch in paired])
+        # Two tables of one run begin, pause and end within this time of each other.
+        self._margin_ns = min(max(stretch.gap_ns for stretch in paired), self._turn_ns // 4)
+        self._holes = self._find_holes(daq[: paired[0].rows[0] + 1])
+
+    def unwrap(self, counts: Times, first_gps_ns: int | None = None) -> tuple[Times, int]:
+        """The readings in nanoseconds, and the first row whose turn is not sure.
+
+        `first_gps_ns` is the rough time of the first row, if that is not in the pulses' first turn.
+        """
+        turns = self._counter.turns(counts)
+        daq = self._counter.nanoseconds(counts, turns)
+        if first_gps_ns is not None:
+            closest = int(np.abs(self._paired_gps - first_gps_ns).argmin())
+            wanted_ns = int(self._paired_daq[closest] - self._paired_gps[closest]) + first_gps_ns
+            first_turn, _ = self._nearest_turn(wanted_ns - int(daq[0]))
+            added, unsure = self._follow(daq, first_turn, is_start_told=True)
+        else:
+            # The counter may have wrapped between the two tables' first rows.
+            first_turn, miss_ns = self._nearest_turn(self._first_ns - int(daq[0]))
+            added, unsure = self._follow(daq, 0)
+            if first_turn and miss_ns <= self._margin_ns and unsure < len(daq):
+                moved, moved_unsure = self._follow(daq, first_turn)
+                if moved_unsure == len(daq):
+                    added = moved
+                    unsure = moved_unsure
+        return self._counter.nanoseconds(counts, turns + added), unsure
+
+    def _find_holes(self, unpaired_head: Times) -> list[_Hole]:
+        holes = [
+            _Hole(int(unpaired_head[row]), int(unpaired_head[row + 1]), is_continuous=False)
+            for row in np.flatnonzero(np.diff(unpaired_head) > self._margin_ns)
+        ]
+        shown = np.diff(self._paired_daq)
+        is_continuous = np.abs(np.diff(self._paired_gps) - shown) < self._margin_ns + MAX_RATE * shown
+        for pair in np.flatnonzero(~is_continuous | (shown > self._turn_ns // 2)):
+            before_ns, after_ns = self._paired_daq[pair : pair + 2].tolist()
+            holes.append(_Hole(before_ns, after_ns, is_continuous=bool(is_continuous[pair])))
+        return holes
+
+    def _nearest_turn(self, ns: int) -> tuple[int, int]:
+        """The nearest whole number of turns, and how far from it this time is."""
+        turns = round(ns / self._turn_ns)
+        return turns, abs(ns - turns * self._turn_ns)
+
+    def _follow(self, daq: Times, first_turn: int, is_start_told: bool = False) -> tuple[Times, int]:
+        """The turns to add to each row, and the first row for which that is not sure."""
+        changes = np.zeros(len(daq), np.int64)
+        changes[0] = first_turn
+        shift_ns = first_turn * self._turn_ns
+        reached = np.maximum.accumulate(daq)
+        unsure = len(daq)
+        first_hole = len(daq)
+        for hole in self._holes:
+            near = int(np.searchsorted(reached, hole.before_ns - self._margin_ns - shift_ns))
+            row = int(np.searchsorted(reached, hole.before_ns + self._margin_ns - shift_ns))
+            if not 0 < row < len(daq):
+                continue
+            first_hole = min(first_hole, near)
+            late_ns = int(daq[row]) + shift_ns - hole.after_ns
+            turns, miss_ns = self._nearest_turn(-late_ns)
+            if daq[row] - daq[row - 1] > self._margin_ns >= miss_ns:  # it paused with the pulses
+                changes[row] += turns
+                shift_ns += turns * self._turn_ns
+            elif not hole.is_continuous and not -self._margin_ns <= late_ns <= self._turn_ns // 2:
+                unsure = min(unsure, near)
+
+        steps = np.abs(np.diff(daq))
+        late_start_ns = int(daq[0]) + first_turn * self._turn_ns - self._first_ns
+        late_end_ns = int(daq[-1]) + shift_ns - self._last_ns
+        if late_end_ns + self._turn_ns <= self._margin_ns:  # there is room for a turn that nothing shows
+            # A long pause leaves a step of any size below a turn, so it seldom leaves a very small one.
+            doubt = min(first_hole, _first_row(steps > DISORDER * self._turn_ns)) if is_start_told else 0
+            unsure = min(unsure, doubt)
+        elif late_end_ns > self._margin_ns:  # a row out of order may have passed for a wrap
+            unsure = min(unsure, _first_row(steps > self._turn_ns // 2))
+            if late_end_ns > self._turn_ns // 2:
+                may_begin_earlier = not is_start_told and late_start_ns > self._turn_ns // 2
+                unsure = min(unsure, 0 if may_begin_earlier else first_hole)
+        return np.cumsum(changes), unsure
+
+
+def _first_row(is_odd_step: Mask) -> int:
+    """The row after the first such step, or the number of rows if there is none."""
+    return int(is_odd_step.argmax() if is_odd_step.any() else len(is_odd_step)) + 1
+
+
+def first_unseen_turn(stretch: Stretch, sync: Times, turn_ns: int) -> int | None:
+    """The reading after which this periodic stretch could have lost whole turns with nothing to show it.
+
+    That takes a turn that is a whole number of periods, missing pulses, and sync events to spare at the end.
+    """
+    if not (turn_ns and stretch.period_ns and stretch.beat_ns):
+        return None
+    intervals = np.diff(stretch.daq)
+    beats = np.rint(intervals / stretch.beat_ns)
+    period_ns = intervals.sum() / beats.sum()
+    room = min(int(sync[-1] - stretch.gps_ns[-1] + period_ns / 2) // turn_ns, _MOST_UNSEEN)
+    periods = np.arange(1, room + 1) * turn_ns / period_ns
+    least_miss_ns = np.abs(periods - np.rint(periods)).min(initial=np.inf) * period_ns
+    (pauses,) = np.nonzero((beats > 1) & (least_miss_ns <= _SLACK_NS + WANDER * intervals))
+    return int(stretch.daq[pauses[0]]) if len(pauses) else None

@@ -1,0 +1,199 @@
+"""`match` on a DAQ's tables as they are: ticks, wraps, pauses, resets and brief jumps of the clock."""
+
+import json
+from fractions import Fraction
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet
+import pytest
+
+from benchmarks import match as faults
+from benchmarks.match import BITS, KINDS, T0, TICK_NS, TURN_NS, Run, S, rms
+from deepstamp.matching import DaqCounter, MatchFlag, match_clock
+
+from ..helpers import cli, refused, rows, write_events
+from .test_match import reading, sync_events, train
+
+COUNTER = DaqCounter(TICK_NS, BITS)
+
+
+def judged(run):
+    """The flags of the run's events, once it is checked that no unflagged time is wrong."""
+    _, pulls, flags = run.judged()
+    assert np.abs(pulls[flags == 0]).max(initial=0) < 5
+    return flags
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_31_bit_counter_of_16_ns_with_pulses_missing_maps_within_6_ns(kind):
+    errors, pulls, flags = Run(0, kind, seconds=120).judged()
+    assert np.mean(flags == 0) > 0.9
+    assert rms(errors[flags & MatchFlag.NO_TIME == 0]) < 6
+    assert 0.6 < rms(pulls) < 1.2
+
+
+@pytest.mark.parametrize("pulses", [1, 2, 3, 5])
+@pytest.mark.parametrize("size_ns", [500, -40_000, 3 * S // 10, -5 * S - 1234])
+def test_a_brief_jump_of_the_clock_is_flagged(pulses, size_ns):
+    true = train(np.random.default_rng(0), 60, "dithered")
+    wanted = np.arange(2 * S, 59 * S, S // 7)
+
+    def is_inside(times):
+        return (times > 30.5 * S) & (times < (30.5 + pulses) * S)
+
+    found = match_clock(sync_events(true), reading(true) + size_ns * is_inside(true), 0)
+    mapped = found.apply(reading(wanted) + size_ns * is_inside(wanted))
+    good = mapped.flags == 0
+    assert np.abs(mapped.unix_ns - T0 - wanted)[good].max() < 5
+    assert good[np.abs(wanted - 32 * S) > 5 * S + 2 * abs(size_ns)].all()
+
+
+@pytest.mark.parametrize("seed", [132, 134, 143])
+def test_a_small_jump_among_random_pulses_is_found(seed):
+    run = Run(seed, "random", seconds=200)
+    faults.excursion(run)
+    assert np.mean(judged(run) == 0) > 0.8
+
+
+def test_a_pulse_off_its_beat_is_flagged_though_its_event_is_missing():
+    true = np.arange(1, 40) * S
+    daq = reading(true) + 500 * (true == 20 * S)
+    found = match_clock(sync_events(true[true != 20 * S]), daq, 0, [T0 - 5 * S])
+    assert found.apply(reading(np.array([18, 20, 22]) * S + 9999)).flags.tolist() == [
+        0,
+        MatchFlag.EXCURSION,
+        0,
+    ]
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("events_pause", [True, False])
+def test_a_pause_of_over_two_turns_is_counted(kind, events_pause):
+    run = Run(1, kind, seconds=200)
+    run.pause(50 * S, 85 * S, events=events_pause)
+    assert np.mean(judged(run)[run.events > 137 * S] == 0) > 0.85
+    assert any("longer than a turn" in text for text in run.match().warnings)
+
+
+def test_a_pause_that_is_too_long_to_follow_is_counted_between_stretches():
+    run = Run(1, "dithered", seconds=700, event_hz=3)
+    run.pause(50 * S, 600 * S)
+    assert len(run.match().stretches) == 2
+    assert np.mean(judged(run) == 0) > 0.9
+
+
+@pytest.mark.parametrize("fault", [faults.pause_of_events, faults.sparse_events])
+def test_turns_that_only_the_table_could_show_are_flagged(fault):
+    run = Run(3, "dithered")
+    fault(run)
+    assert np.diff(run.events).max() > TURN_NS
+    assert (judged(run) & MatchFlag.TURN_UNSURE).all()
+
+
+@pytest.mark.parametrize("fault", [faults.reset, faults.reset_in_a_pause, faults.step])
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_counter_that_jumps_gives_no_wrong_time(fault, kind):
+    run = Run(4, kind, seconds=150)
+    fault(run)
+    assert (judged(run)[run.events < 15 * S] == 0).mean() > 0.7
+
+
+def test_a_table_may_begin_across_a_wrap_from_the_pulses():
+    run = Run(5, "dithered", seconds=100, missing=0)
+    run.start_ns = TURN_NS - 3 * S // 2
+    run.events = run.events[run.events > 1.6 * S]
+    assert np.mean(judged(run) == 0) > 0.95
+
+
+def test_a_part_of_a_run_needs_its_start():
+    run = Run(6, "dithered", seconds=200, event_hz=100)
+    part = run.events[(run.events > 80 * S) & (run.events < 130 * S)]
+    found = run.match()
+    assert (found.apply(run.counts(part)).flags & MatchFlag.TURN_UNSURE).all()
+    mapped = found.apply(run.counts(part), first_unix_ns=T0 + 90 * S)
+    assert not (mapped.flags & MatchFlag.TURN_UNSURE).any()
+    assert np.abs(mapped.unix_ns - T0 - part).max() < 20
+
+
+def test_rows_slightly_out_of_order_are_no_wraps_and_shuffled_rows_are_flagged():
+    run = Run(7, "dithered", seconds=100, event_hz=100)
+    run.events = run.events[np.argsort(run.events + run.rng.integers(0, S // 10, len(run.events)))]
+    assert np.mean(judged(run) == 0) > 0.95
+    run.events[3000:4000] = run.rng.permutation(run.events[3000:4000])
+    assert (judged(run)[:2900] == 0).mean() > 0.95
+
+
+def test_a_garbled_pulse_adds_no_turn():
+    run = Run(8, seconds=100, missing=0)
+    counts = run.counts(run.at_daq)
+    counts[[1, 40]] ^= 1 << 30
+    mapped = match_clock(run.sync(), counts, 0, [run.offset_ns()], COUNTER).apply(run.counts(run.events))
+    assert np.abs(mapped.unix_ns - T0 - run.events).max() < 20
+    assert np.mean(mapped.flags == 0) > 0.8
+
+
+def test_pulses_made_from_the_counter_cannot_show_a_lost_turn():
+    period_ticks = 2**26
+    beats = np.arange(200)
+    seen = beats[(beats < 50) | (beats > 90)]
+    sync = sync_events(beats * period_ticks * TICK_NS)
+    found = match_clock(sync, seen * period_ticks % 2**BITS, 0, [T0], COUNTER)
+    assert (found.pairs()["flags"] & MatchFlag.TURN_UNSURE != 0).tolist() == (seen > 90).tolist()
+
+
+def test_a_rough_offset_does_not_reach_across_a_pause_before_the_first_event():
+    run = Run(9, seconds=200, missing=0)
+    run.pause(20 * S, 40 * S)
+    run.at_slave = run.at_slave[run.at_slave > 80 * S]
+    with pytest.raises(faults.InputError, match="not near sync events"):
+        run.match()
+
+
+def test_a_tick_that_is_no_whole_number_of_picoseconds_is_exact():
+    counts = np.array([-7, 0, 5, 10**17 + 1])
+    expected = [round(count * Fraction(25, 1024)) for count in counts.tolist()]
+    assert DaqCounter(Fraction(25, 1024)).nanoseconds(counts).tolist() == expected
+
+
+@pytest.fixture
+def files(tmp_path):
+    """A run with a signed counter that read zero at noon, and the start of its command line."""
+    run = Run(10, seconds=116, missing=0)
+    run.start_ns = 0
+
+    def signed(times):
+        return (run.counts(times) + 2**30) % 2**31 - 2**30
+
+    lines = [f"{number};{count}\n" for number, count in enumerate(signed(run.at_daq))]
+    (tmp_path / "sync.csv").write_text("Event;Trigger Time\n" + "".join(lines))
+    count = len(run.events)
+    table = {"Trigger Time": signed(run.events).astype("i4"), "flags": [7] * count, "note": ["=1+1"] * count}
+    pyarrow.parquet.write_table(pa.table(table), tmp_path / "hits.parquet")
+    events = write_events(tmp_path / "events.csv", 0, T0 + run.at_slave)
+    return run, ("match", events, tmp_path / "sync.csv", "--column", "Trigger Time", "--tick", "16ns")
+
+
+def test_the_tables_as_they_are(files, tmp_path):
+    run, command = files
+    command += ("--bits", 31, "--offset", "2026-03-01T12:00:00Z")
+    summary = json.loads(cli(*command, "--json").stdout)
+    assert (summary["pairs"], summary["unpaired_daq"], len(summary["stretches"])) == (115, 0, 1)
+    assert list(rows(cli(*command, "--keep-columns").stdout)[0])[:3] == ["Event", "Trigger Time", "unix_ns"]
+
+    table = rows(cli(*command, "--apply", tmp_path / "hits.parquet", "--keep-columns").stdout)
+    assert list(table[0]) == ["Trigger Time", "daq_flags", "note", "unix_ns", "sigma_ns", "flags"]
+    assert {(row["daq_flags"], row["note"], row["flags"]) for row in table} == {("7", "'=1+1", "")}
+    assert min(int(row["Trigger Time"]) for row in table) < 0
+    assert np.abs([int(row["unix_ns"]) - T0 for row in table] - run.events).max() < 20
+
+
+def test_a_counter_that_is_described_wrongly(files):
+    _, command = files
+    assert "give --bits 31" in refused(*command)
+    assert "give --bits 31" in refused(*command, "--bits", 32)
+    assert "takes 31 bits" in refused(*command, "--bits", 30)
+    assert "1 to 64" in refused(*command, "--bits", 0)
+    assert "turns cannot be counted" in refused(*command, "--bits", 31, "--tick", "100ps")
+    assert "from 1 ps" in refused(*command, "--tick", "0ns")
+    assert "give --apply and --bits" in refused(*command, "--apply-from", "2026-03-01")

@@ -10,7 +10,7 @@ from deepstamp.errors import InputError
 from deepstamp.files import write_whole
 from deepstamp.tables import write_table
 
-from .world import particles
+from .world import daq, particles
 from .world.beam import Beam
 from .world.calendar import parse_start, unix_from_gps
 from .world.pulses import Pulses
@@ -77,3 +77,13 @@ def write_telescope(out: Path, start: str, seed: int, **options: Any) -> None:
     zero = parse_start(start)
     _prepare(out, "detector.csv")
     _write(out / "detector.csv", zero, particles.telescope(np.random.default_rng(seed), **options))
+
+
+def write_daq(out: Path, start: str, seed: int, seconds: float) -> None:
+    """Writes the sync pulses for a Slave's channel 0, and the DAQ's tables of them and of its hits."""
+    zero = parse_start(start)
+    _prepare(out, "detector.csv", "sync.csv", "hits.csv")
+    run = daq.run(np.random.default_rng(seed), seconds)
+    _write(out / "detector.csv", zero, Pulses.mixed(run.sync_ps, [], [0]))
+    write_table(out / "sync.csv", {"clock": daq.counts(run.seen_ps)})
+    write_table(out / "hits.csv", {"clock": daq.counts(run.hits_ps), "true_ns": _unix_ns(zero, run.hits_ps)})

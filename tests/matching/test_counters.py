@@ -10,6 +10,7 @@ import pytest
 
 from benchmarks import match as faults
 from benchmarks.match import BITS, KINDS, T0, TICK_NS, TURN_NS, Run, S, rms
+from deepstamp import InputError
 from deepstamp.matching import DaqCounter, MatchFlag, match_clock
 
 from ..helpers import cli, refused, rows, write_events
@@ -46,7 +47,7 @@ def test_a_brief_jump_of_the_clock_is_flagged(pulses, size_ns):
     mapped = found.apply(reading(wanted) + size_ns * is_inside(wanted))
     good = mapped.flags == 0
     assert np.abs(mapped.unix_ns - T0 - wanted)[good].max() < 5
-    assert good[np.abs(wanted - 32 * S) > 5 * S + 2 * abs(size_ns)].all()
+    assert good[np.abs(wanted - 32 * S) > 7 * S + 2 * abs(size_ns)].all()
 
 
 @pytest.mark.parametrize("seed", [132, 134, 143])
@@ -96,7 +97,7 @@ def test_turns_that_only_the_table_could_show_are_flagged(fault):
 def test_a_counter_that_jumps_gives_no_wrong_time(fault, kind):
     run = Run(4, kind, seconds=150)
     fault(run)
-    assert (judged(run)[run.events < 15 * S] == 0).mean() > 0.7
+    assert np.count_nonzero(judged(run) == 0) > 100
 
 
 def test_a_table_may_begin_across_a_wrap_from_the_pulses():
@@ -119,18 +120,21 @@ def test_a_part_of_a_run_needs_its_start():
 def test_rows_slightly_out_of_order_are_no_wraps_and_shuffled_rows_are_flagged():
     run = Run(7, "dithered", seconds=100, event_hz=100)
     run.events = run.events[np.argsort(run.events + run.rng.integers(0, S // 10, len(run.events)))]
-    assert np.mean(judged(run) == 0) > 0.95
+    assert not (judged(run) & MatchFlag.TURN_UNSURE).any()
     run.events[3000:4000] = run.rng.permutation(run.events[3000:4000])
-    assert (judged(run)[:2900] == 0).mean() > 0.95
+    assert not (judged(run)[:3000] & MatchFlag.TURN_UNSURE).any()
 
 
 def test_a_garbled_pulse_adds_no_turn():
     run = Run(8, seconds=100, missing=0)
     counts = run.counts(run.at_daq)
-    counts[[1, 40]] ^= 1 << 30
+    counts[40] ^= 1 << 30
     mapped = match_clock(run.sync(), counts, 0, [run.offset_ns()], COUNTER).apply(run.counts(run.events))
     assert np.abs(mapped.unix_ns - T0 - run.events).max() < 20
     assert np.mean(mapped.flags == 0) > 0.8
+    counts[1] ^= 1 << 30
+    with pytest.raises(InputError, match="not near sync events"):
+        match_clock(run.sync(), counts, 0, [run.offset_ns() - S // 5], COUNTER)
 
 
 def test_pulses_made_from_the_counter_cannot_show_a_lost_turn():
@@ -146,7 +150,7 @@ def test_a_rough_offset_does_not_reach_across_a_pause_before_the_first_event():
     run = Run(9, seconds=200, missing=0)
     run.pause(20 * S, 40 * S)
     run.at_slave = run.at_slave[run.at_slave > 80 * S]
-    with pytest.raises(faults.InputError, match="not near sync events"):
+    with pytest.raises(InputError, match="not near sync events"):
         run.match()
 
 

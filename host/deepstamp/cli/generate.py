@@ -130,6 +130,15 @@ def telescope(
 
 
 @generate.command()
+def daq(out: Out, seconds: Seconds = 120, start: Start = _START, seed: Seed = 0) -> None:
+    """Write detector.csv with sync pulses for a Slave, and a DAQ's sync.csv and hits.csv for match.
+
+    The DAQ's column `clock` is a counter of 31 bits and 16 ns, which runs 30 ppm fast.
+    """
+    _sources().write_daq(out, start, seed, seconds)
+
+
+@generate.command()
 def laboratory(
     tracks: Annotated[Path, typer.Argument(help="One day of a receiver's tracks, as cggtts writes them.")],
     out: Out,

@@ -63,8 +63,8 @@ def warnings(
     unseen = np.diff(pulses.turns - pulses.counter.turns(pulses.counts))
     if len(pauses := np.flatnonzero(unseen > 0)):
         notes.append(
-            f"the pulses have {counted(len(pauses), 'pause')} longer than a turn of the counter, the first "
-            f"before row {pauses[0] + 2}; the turns were counted from the sync events"
+            f"in {counted(len(pauses), 'place')}, first before row {pauses[0] + 2}, the DAQ's pulses paused "
+            "for longer than a turn of the counter, or it jumped; the turns were counted from the sync events"
         )
     if may_hide_turns:
         notes.append(

@@ -165,12 +165,16 @@ def _jumps_from_long_rates(spans: Floats, moves: Floats, floor: Floats) -> Mask:
     own = np.arange(len(spans))
     before = np.searchsorted(long, own, "left")[:, None] - np.arange(1, _NEIGHBOURS + 1)
     after = np.searchsorted(long, own, "right")[:, None] + np.arange(_NEIGHBOURS)
-    neighbours = long[np.hstack([before, after]).clip(0, len(long) - 1)]
-    miss = np.abs(moves - np.median((moves / spans)[neighbours], axis=1) * spans)
-    growth = np.maximum(lengths, lengths**1.5)  # of what the oscillator's wander adds
-    of_readings = np.maximum(np.quantile(miss[lengths <= 1], 0.8) / 1.28, floor)
-    of_wander = np.quantile((miss / growth)[long], 0.8) / 1.28 * growth
-    return np.asarray(miss > _STEP_SIGMAS * np.hypot(of_readings, of_wander))
+    rates = np.pad((moves / spans)[long], _NEIGHBOURS, constant_values=np.nan)
+    miss = np.abs(moves - np.nanmedian(rates[np.hstack([before, after]) + _NEIGHBOURS], axis=1) * spans)
+    # The miss has three parts: the two readings' noise, the rate's error, and the oscillator's wander.
+    usual_miss = np.quantile(miss[lengths <= 1], 0.8)  # which is 1.28 standard deviations
+    of_readings = np.maximum(usual_miss / 1.28, floor)
+    of_rate = 0.2 * of_readings * lengths
+    growth = np.maximum(lengths, lengths**1.5)
+    beyond_usual = np.sqrt(np.maximum(miss**2 - usual_miss**2, 0))
+    of_wander = np.quantile((beyond_usual / growth)[long], 0.8) / 1.28 * growth
+    return np.asarray(miss > _STEP_SIGMAS * np.sqrt(of_readings**2 + of_rate**2 + of_wander**2))
 
 
 def steady_pieces(daq: Times, sync: Times, sigma_ns: Floats, tick_ns: float) -> list[Times]:

@@ -1,5 +1,6 @@
 """Dividing the DAQ's pulses into stretches of one unbroken clock, and pairing each."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise
@@ -9,12 +10,11 @@ import numpy as np
 from ..errors import InputError
 from ..stats.arrays import Floats
 from ..time.scales import NS, leap_table
-from .counter import DaqPulses
+from .counter import DISORDER, DaqPulses
 from .follow import WANDER, grow, steady_pieces
 from .search import MIN_PAIRS, Seed, Times, by_offset, by_pattern
 
 _MAX_RESETS = 1000
-_FIRST_PULSES = 12
 _NONE = np.empty(0, np.int64)
 
 
@@ -58,9 +58,9 @@ def _runs(daq: Times) -> list[Times]:
 
 
 def _keeps_the_beat(daq: Times, seed: Seed, period_ns: float) -> bool:
-    """Whether the seed is whole periods after one of the first pulses, so that the clock did not jump."""
-    periods = (daq[seed.row] - daq[:_FIRST_PULSES]) * (1 + seed.rate) / period_ns
-    return bool((np.abs(periods - np.rint(periods)) < 0.01 + WANDER * periods).any())
+    """Whether the seed is whole periods from a pulse of the first period, with no jump of the clock."""
+    periods = (daq[seed.row] - daq[daq < daq[0] + period_ns]) * (1 + seed.rate) / period_ns
+    return bool((np.abs(periods - np.rint(periods)) < 0.01 + WANDER * abs(periods)).any())
 
 
 class Pairer:
@@ -147,7 +147,11 @@ class Pairer:
         )
 
     def _count_turns_between(self, paired: list[Pairing]) -> None:
-        """Adds the turns of each pause between two stretches through which the counter kept running."""
+        """Adds turns between each two stretches, until their readings are as far apart as their events.
+
+        Those are the true turns if the counter ran through a pause. After a reset they keep the stretches'
+        readings from overlapping.
+        """
         daq = self._pulses.ns
         turn_ns = self._pulses.counter.turn_ns
         rows = []
@@ -156,8 +160,6 @@ class Pairer:
             rate = np.ptp(daq[early.rows]) / np.ptp(self._sync[early.events])
             elapsed_ns = rate * (self._sync[late.events[0]] - self._sync[early.events[-1]])
             unseen_ns = elapsed_ns - (daq[late.rows[0]] - daq[early.rows[-1]])
-            turns = round(unseen_ns / turn_ns)
-            if abs(unseen_ns - turns * turn_ns) <= WANDER * elapsed_ns:
-                rows.append(late.rows[0])
-                added.append(turns)
+            rows.append(late.rows[0])
+            added.append(math.ceil(unseen_ns / turn_ns - DISORDER))
         self._pulses.add_turns(np.array(rows, np.int64), np.array(added, np.int64))

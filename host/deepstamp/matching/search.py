@@ -32,7 +32,10 @@ class Seed:
 
 @dataclass(frozen=True)
 class Candidates:
-    """The partners that fit, best first. `period_ns` is 0 only if the best is beyond doubt."""
+    """The `events` that fit as one pulse's partner, and a pair of the best fit.
+
+    `period_ns` is 0 only if that fit is beyond doubt.
+    """
 
     events: Times
     best: Seed
@@ -108,6 +111,16 @@ def _one_late_pulse(times: Times) -> bool:
     return bool(np.count_nonzero(np.abs(periods - np.rint(periods)) > 0.01) == 1)
 
 
+def _surest_pair(times: Times, partners: Times, noise_ns: float) -> int:
+    """The pair in the middle of the longest series that lies on a line. Others may be beyond a step."""
+    spans = np.diff(times)
+    slopes = (np.diff(partners) - spans) / spans
+    bends = np.abs(np.diff(slopes)) * spans[1:] * (spans[:-1] / (spans[1:] + spans[:-1]))
+    corners = np.concatenate([[0], np.flatnonzero(bends > _RIVAL * noise_ns) + 1, [len(times) - 1]])
+    longest = int(np.diff(corners).argmax())
+    return int(corners[longest] + corners[longest + 1]) // 2
+
+
 def candidates(daq: Times, sync: Times, row: int, starts: range) -> Candidates | None:
     """Which of the events `starts` could be the partner of `daq[row]`."""
     window = daq[row : row + _WINDOW]
@@ -144,7 +157,10 @@ def candidates(daq: Times, sync: Times, row: int, starts: range) -> Candidates |
         return None
     elif len(as_good) > 1 and not (len(daq) == len(sync) == len(times) and _one_late_pulse(partners)):
         period = _repeat(sync[as_good])
-    return Candidates(as_good, Seed(row, int(events[top]), rate, float(noise[top])), period)
+    surest = _surest_pair(times, partners, float(noise[top]))
+    place = int(np.flatnonzero(paired >= 0)[surest])
+    best = Seed(row=row + place, event=int(paired[place]), rate=rate, noise_ns=float(noise[top]))
+    return Candidates(events=as_good, best=best, period_ns=period)
 
 
 def by_pattern(daq: Times, sync: Times) -> tuple[Seed | None, float]:

@@ -105,6 +105,7 @@ def test_true_pairs_that_noise_completes_are_counted_apart():
     assert found.accidentals + found.mixed_accidentals == pytest.approx(found.coincidences, rel=0.12)
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize(("tick_ps", "cable_ps"), [(2000, 0), (2000, 700), (4000, 1000), (16_000, 0)])
 @pytest.mark.parametrize("window_ps", [20_000, 65_000, 330_000])
 def test_a_flat_background_gives_a_flat_histogram(tick_ps, cable_ps, window_ps):

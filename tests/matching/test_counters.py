@@ -34,6 +34,7 @@ def test_a_31_bit_counter_of_16_ns_with_pulses_missing_maps_within_6_ns(kind):
     assert 0.6 < rms(pulls) < 1.2
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("pulses", [1, 2, 3, 5])
 @pytest.mark.parametrize("size_ns", [500, -40_000, 3 * S // 10, -5 * S - 1234])
 def test_a_brief_jump_of_the_clock_is_flagged(pulses, size_ns):
@@ -92,6 +93,7 @@ def test_turns_that_only_the_table_could_show_are_flagged(fault):
     assert (judged(run) & MatchFlag.TURN_UNSURE).all()
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("fault", [faults.reset, faults.reset_in_a_pause, faults.step])
 @pytest.mark.parametrize("kind", KINDS)
 def test_a_counter_that_jumps_gives_no_wrong_time(fault, kind):

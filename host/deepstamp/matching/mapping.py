@@ -209,7 +209,10 @@ def match_clock(
 ) -> ClockMap:
     """Pairs the events of `sync_channel` with the DAQ's readings of the same pulses, and fits the clock.
 
-    `daq_ns` is in the order in which the pulses came. Given a `counter`, it holds counts of its ticks.
+    `events` are a Slave's, as `read_events` gives them. `daq_ns` has the DAQ's readings in the order in which
+    the pulses came: in nanoseconds, or in the ticks of `counter`, which may wrap. The result's `apply` gives
+    UTC for other readings.
+
     Each stretch whose pulses are periodic needs one of `offsets_ns`: roughly, its first pulse's `unix_ns`
     minus that pulse's reading in nanoseconds. Raises `InputError` if nothing pairs.
     """

@@ -88,7 +88,7 @@ def group_table(events: Side, windows: folds.Windows, channels: Collection[int])
         flags[fired] |= events.flags[rows[fired]]
         names[fired & (names != "")] += "|"
         names[fired] += str(channel)
-    table = {
+    table: dict[str, NDArray[Any]] = {
         "channel": events.channel[windows.first],
         "unix_ns": leap_table().to_unix(events.gps_ns[windows.first])[0],
         "ps": events.ps[windows.first],

@@ -89,4 +89,4 @@ def first_partners(a: Side, b: Side, least_ps: int, most_ps: int) -> tuple[Integ
 
 def differences_ps(a: Side, in_a: Integers, b: Side, in_b: Integers) -> Integers:
     """The time of each of these rows of A, less that of the row of B in the same place."""
-    return (a.gps_ns[in_a] - b.gps_ns[in_b]) * 1000 + (a.ps[in_a] - b.ps[in_b])
+    return np.asarray((a.gps_ns[in_a] - b.gps_ns[in_b]) * 1000 + (a.ps[in_a] - b.ps[in_b]))

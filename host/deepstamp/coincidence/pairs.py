@@ -117,6 +117,6 @@ def find_coincidences(
         offset_ps=offset_ps,
         edges_ps=edges_ps,
         counts=lags.histogram(a, b, edges_ps),
-        expected=by_chance.density * grid.covered_ps(edges_ps),
+        expected=by_chance.density * grid.covered_ps(edges_ps).astype(np.float64),
         chance=by_chance,
     )

@@ -10,18 +10,24 @@ from ..errors import InputError
 from ..files import refuse_overwrite
 from ..plots import check_plot
 from . import _calibrating as shared
-from ._analysis import Json, Plot, print_json, warn
+from ._analysis import Json, Plot
 from ._clocks import MinElevation, nanoseconds
 
 
 def receiver(
     reference: Annotated[
         list[Path],
-        typer.Option(metavar="CGGTTS", help="A calibrated receiver's file or folder."),
+        typer.Option(metavar="CGGTTS", help="The tracks of a calibrated receiver: a file or a folder."),
     ],
-    test: Annotated[list[Path], typer.Option(metavar="CGGTTS", help="Those of the one to be calibrated.")],
+    test: Annotated[
+        list[Path],
+        typer.Option(metavar="CGGTTS", help="The tracks of the receiver that is to be calibrated."),
+    ],
     reference_uncertainty: Annotated[
-        str | None, typer.Option(metavar="DELAY", help="Of the reference's calibration, and of the cables.")
+        str | None,
+        typer.Option(
+            metavar="DELAY", help="The uncertainty of the reference's calibration, with that of the cables."
+        ),
     ] = None,
     min_elevation: MinElevation = None,
     write: shared.Write = None,
@@ -29,7 +35,7 @@ def receiver(
     as_json: Json = False,
     plot: Plot = None,
 ) -> None:
-    """Each signal's internal delay, against a calibrated receiver on the same clock."""
+    """Measure a receiver's internal delays against a calibrated receiver on the same clock."""
     from ..metrology.clocks import files_in
     from ..metrology.receiver_delays import receiver_delays
     from ..time.text import parse_option
@@ -55,14 +61,9 @@ def receiver(
     if write:
         summary["warnings"] += found.write(write, from_unix_ns)
         print(f"wrote cggtts.internal_delay to {write}; run cggtts again to apply it", file=sys.stderr)
-    for text in summary["warnings"]:
-        warn(text)
-    if as_json:
-        print_json(summary)
-        return
-    for name, each in found.signals.items():
-        print(
-            f"{found.key} {name:3} {each.delay_ns:8.3f} ns +- {each.sigma_ns:.3f} ns:",
-            f"the header's {each.stated_ns:.1f} ns {each.shift_ns:+.3f} ns, from {each.tracks} tracks",
-        )
-    print(f"  sign: {summary['sign']}")
+    lines = [
+        f"{found.key} {name:3} {each.delay_ns:8.3f} ns +- {each.sigma_ns:.3f} ns: "
+        f"the header's {each.stated_ns:.1f} ns {each.shift_ns:+.3f} ns, from {each.tracks} tracks"
+        for name, each in found.signals.items()
+    ]
+    shared.conclude(summary, as_json, [*lines, f"  sign: {summary['sign']}"])

@@ -10,7 +10,7 @@ from ..errors import InputError
 from ..files import STDIO, refuse_overwrite
 from ..plots import check_plot
 from . import _calibrating as shared
-from ._analysis import Json, Plot, print_json, warn
+from ._analysis import Json, Plot
 
 
 def _lines(summary: dict[str, Any]) -> list[str]:
@@ -28,20 +28,21 @@ def _lines(summary: dict[str, Any]) -> list[str]:
 
 def utc(
     circular_t: Annotated[
-        list[Path], typer.Option(metavar="FILE...", help="The BIPM's bulletins, as in cirt.464, or folders.")
+        list[Path],
+        typer.Option(metavar="FILE...", help="Issues of Circular T, such as cirt.464, or folders of them."),
     ],
     lab: Annotated[str, typer.Option(metavar="NAME", help="The laboratory, as in IT for UTC(IT).")],
     more: Annotated[list[Path] | None, typer.Argument(hidden=True, metavar="FILE")] = None,
     write: shared.Write = None,
     output: Annotated[
-        Path | None, typer.Option("-o", "--output", metavar="FILE", help="Write the values, as CSV.")
+        Path | None, typer.Option("-o", "--output", metavar="FILE", help="Write the values to this CSV file.")
     ] = None,
     as_json: Json = False,
     plot: Plot = None,
 ) -> None:
-    """UTC minus a laboratory's UTC(k), from Circular T.
+    """Read UTC minus a laboratory's own UTC(k) from the BIPM's Circular T.
 
-    --write adds the values to those that the site has, and decode then applies them.
+    --write adds the new values to the site's table of them, which decode applies.
     """
     from ..metrology import utc as methods
     from ..metrology.clocks import files_in
@@ -71,9 +72,4 @@ def utc(
 
         plot_utc(plot, link)
     summary = link.summary()
-    for text in summary["warnings"]:
-        warn(text)
-    if as_json:
-        print_json(summary)
-    else:
-        typer.echo("\n".join(_lines(summary)), err=output == STDIO)
+    shared.conclude(summary, as_json, _lines(summary), err=output == STDIO)

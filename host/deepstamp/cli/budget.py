@@ -143,4 +143,6 @@ def budget(
     elif output != STDIO:
         for found in budgets:
             print(f"{found.slave}\n{as_text(found)}\n" if len(budgets) > 1 or minus else as_text(found))
+            for number, ns in found.jitters_ns.items():
+                print(f"channel {number} has a jitter of {ns:.3f} ns, which is in each event's sigma_ns")
         print(f"sign: {SIGN}\ntime scale: {in_plain_words(budgets[0].time_scale)}")

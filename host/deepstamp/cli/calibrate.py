@@ -11,8 +11,10 @@ from ..files import STDIO
 from ..units import parse_duration
 from . import _calibrating as shared
 from ._analysis import Json, Plot, print_json, warn
+from ._calibrate_laser import laser
 from ._calibrate_receiver import receiver
 from ._calibrate_utc import utc
+from ._calibrate_waveform import waveform
 from ._log import log
 from ._stopping import stop_flag
 
@@ -22,6 +24,8 @@ calibrate = typer.Typer(
 
 calibrate.command()(receiver)
 calibrate.command()(utc)
+calibrate.command()(laser)
+calibrate.command()(waveform)
 
 _SOURCE = "VALUE|LOG"
 _FIBER = ("fiber_delay", 1)
@@ -29,16 +33,26 @@ _FIBER = ("fiber_delay", 1)
 
 @calibrate.command()
 def fiber(
-    total: Annotated[str, typer.Option("--sum", metavar=_SOURCE, help="This path plus the spare.")],
-    difference: Annotated[str, typer.Option(metavar=_SOURCE, help="This path minus the spare.")],
+    total: Annotated[
+        str,
+        typer.Option("--sum", metavar=_SOURCE, help="The delay of this path plus that of the spare fibre."),
+    ],
+    difference: Annotated[
+        str, typer.Option(metavar=_SOURCE, help="The delay of this path minus that of the spare fibre.")
+    ],
     sum_cables: shared.SumCables = None,
     difference_cables: shared.DifferenceCables = None,
     output_delay: shared.OutputDelay = None,
     loopback: Annotated[
         str | None,
-        typer.Option(metavar="RAW:CHANNEL", help="Measure that: a stream with x1 looped into a channel."),
+        typer.Option(
+            metavar="RAW:CHANNEL",
+            help="Instead of --output-delay: a raw file, recorded with reference0 wired to this channel.",
+        ),
     ] = None,
-    loopback_cable: Annotated[str | None, typer.Option(metavar="DELAY", help="The loop's cable.")] = None,
+    loopback_cable: Annotated[
+        str | None, typer.Option(metavar="DELAY", help="The delay of the cable used for --loopback.")
+    ] = None,
     unit: shared.Unit = None,
     period: shared.Period = "1s",
     counter_uncertainty: shared.CounterUncertainty = "100ps",
@@ -49,7 +63,7 @@ def fiber(
     as_json: Json = False,
     plot: Plot = None,
 ) -> None:
-    """A Slave's fibre delay, from the sum and the difference of two paths."""
+    """Measure a Slave's fibre delay, from the sum and the difference of two paths."""
     from ..metrology.calibrate import fiber_delay
     from ..metrology.intervals import looped_output, measure
 
@@ -76,15 +90,18 @@ def two_way(
         list[str],
         typer.Option(
             metavar=_SOURCE,
-            help="Far tag minus near tag, of pulses sent from near to far. Or twice, as EVENTS:CHANNEL: "
-            "the sender's, then the receiver's.",
+            help="For pulses sent from the near end to the far end: the far time minus the near time. "
+            "Or give it twice as EVENTS:CHANNEL, first for the sender and then for the receiver.",
         ),
     ],
     back: Annotated[
-        list[str], typer.Option("--return", metavar=_SOURCE, help="Near tag minus far tag, the other way.")
+        list[str],
+        typer.Option(
+            "--return", metavar=_SOURCE, help="For pulses sent back: the near time minus the far time."
+        ),
     ],
     asymmetry: Annotated[
-        str | None, typer.Option(metavar="DELAY", help="The forward path's delay minus the return's.")
+        str | None, typer.Option(metavar="DELAY", help="The forward path's delay minus the return path's.")
     ] = None,
     unit: shared.Unit = None,
     period: shared.Period = "1s",
@@ -98,9 +115,9 @@ def two_way(
     as_json: Json = False,
     plot: Plot = None,
 ) -> None:
-    """Two clocks' offset and the path's delay, from pulses sent each way.
+    """Measure the offset of two clocks and the delay between them, from pulses sent each way.
 
-    --write stores the offset for the far end, as --add TERM.
+    To correct the far end's times, give its site.toml to --write, and name the offset with --add.
     """
     from ..metrology import calibrate as methods
     from ..metrology.intervals import measure
@@ -119,15 +136,25 @@ def two_way(
 def offset(
     source: Annotated[
         list[str],
-        typer.Argument(metavar="VALUE | LOG | A B", help="B minus A; or two tables, as EVENTS:CHANNEL."),
+        typer.Argument(
+            metavar="VALUE | LOG | A B",
+            help="The time of B minus that of A, as a value or a counter's log. "
+            "Or two tables of events, each as EVENTS:CHANNEL.",
+        ),
     ],
-    cables: Annotated[str | None, typer.Option(metavar="DELAY", help="B's lead minus A's.")] = None,
-    before: Annotated[
-        str | None, typer.Option(metavar=_SOURCE, help="The same reading at home, before a clock's trip.")
+    cables: Annotated[
+        str | None, typer.Option(metavar="DELAY", help="The delay of B's test lead minus that of A's.")
     ] = None,
-    after: Annotated[str | None, typer.Option(metavar=_SOURCE, help="And after it.")] = None,
+    before: Annotated[
+        str | None,
+        typer.Option(metavar=_SOURCE, help="For a carried clock: the same reading at home, before its trip."),
+    ] = None,
+    after: Annotated[
+        str | None, typer.Option(metavar=_SOURCE, help="The same reading at home, after the trip.")
+    ] = None,
     reflection: Annotated[
-        bool, typer.Option("--reflection", help="B is A's echo: give the cable's delay one way.")
+        bool,
+        typer.Option("--reflection", help="B is the echo of A in a cable. Print the cable's delay one way."),
     ] = False,
     unit: shared.Unit = None,
     period: shared.Period = "1s",
@@ -143,7 +170,7 @@ def offset(
     as_json: Json = False,
     plot: Plot = None,
 ) -> None:
-    """How much later pulse B comes than pulse A, or a cable's delay from its echo."""
+    """Measure how much later pulse B comes than pulse A, or a cable's delay from its echo."""
     from ..metrology.calibrate import pulse_offset
     from ..metrology.intervals import measure
 
@@ -165,31 +192,47 @@ def offset(
 
 
 def _visit(option: str, site: str) -> object:
-    text = f"The traveller minus {site}. Or twice, as files or folders: the traveller's, then the other's."
+    text = (
+        f"The travelling receiver minus {site}. Or give it twice with CGGTTS files or folders, "
+        "first the travelling receiver's and then the other's."
+    )
     return typer.Option(option, metavar="VALUE|FILES", help=text)
 
 
 @calibrate.command()
 def travelling(
     at_a: Annotated[list[str] | None, _visit("--at-a", "site A's receiver")] = None,
-    at_b: Annotated[list[str] | None, _visit("--at-b", "site B's")] = None,
-    before: Annotated[list[str] | None, _visit("--before", "its home's, before the trip")] = None,
-    after: Annotated[list[str] | None, _visit("--after", "its home's, after the trip")] = None,
+    at_b: Annotated[list[str] | None, _visit("--at-b", "site B's receiver")] = None,
+    before: Annotated[list[str] | None, _visit("--before", "its home receiver, before the trip")] = None,
+    after: Annotated[list[str] | None, _visit("--after", "its home receiver, after the trip")] = None,
     side_by_side: Annotated[
         tuple[str, str] | None,
-        typer.Option(metavar="A B", help="Instead: the link's own two receivers, on one clock."),
+        typer.Option(
+            metavar="A B", help="Instead of visits: the tracks of the link's own two receivers, on one clock."
+        ),
     ] = None,
     cables: Annotated[
-        str | None, typer.Option(metavar="DELAY", help="What the visits' own cables add to the result.")
+        str | None,
+        typer.Option(
+            metavar="DELAY", help="The delay that cables used only for the visits add to the result."
+        ),
     ] = None,
-    filter: Annotated[str, typer.Option(metavar="robust|none", help="As for commonview.")] = "robust",
-    constellation: Annotated[str | None, typer.Option(metavar="G|E|C|R", help="As for commonview.")] = None,
-    code: Annotated[str | None, typer.Option("--code", metavar="CODE", help="As for commonview.")] = None,
-    min_elevation: Annotated[float | None, typer.Option(metavar="DEGREES", help="As for commonview.")] = None,
+    filter: Annotated[
+        str, typer.Option(metavar="robust|none", help="Whether outlying tracks are left out.")
+    ] = "robust",
+    constellation: Annotated[
+        str | None, typer.Option(metavar="G|E|C|R", help="Use only GPS, Galileo, BeiDou or GLONASS.")
+    ] = None,
+    code: Annotated[
+        str | None, typer.Option("--code", metavar="CODE", help="Use only tracks of this signal, as in L3P.")
+    ] = None,
+    min_elevation: Annotated[
+        float | None, typer.Option(metavar="DEGREES", help="Leave out satellites that are lower than this.")
+    ] = None,
     as_json: Json = False,
     plot: Plot = None,
 ) -> None:
-    """A GNSS link's constant, from a travelling receiver or from two side by side."""
+    """Measure the constant offset of a GNSS link, with a travelling receiver or two side by side."""
     from ..metrology import travelling as methods
     from ..metrology.inputs.tracks import Selection
 
@@ -216,19 +259,31 @@ def travelling(
 @calibrate.command()
 def watch(
     difference: Annotated[
-        list[str], typer.Option(metavar=_SOURCE, help="This path minus the spare. Repeat it for more logs.")
+        list[str],
+        typer.Option(
+            metavar=_SOURCE, help="The delay of this path minus that of the spare. Repeat it for more logs."
+        ),
     ],
     total: Annotated[
-        list[Path] | None, typer.Option("--sum", metavar="LOG", help="This path plus the spare; likewise.")
+        list[Path] | None,
+        typer.Option(
+            "--sum",
+            metavar="LOG",
+            help="The delay of this path plus that of the spare. Repeat it for more logs.",
+        ),
     ] = None,
     round_trip: Annotated[
-        list[Path] | None, typer.Option(metavar="LOG", help="Instead of --sum: the spare, there and back.")
+        list[Path] | None,
+        typer.Option(metavar="LOG", help="Instead of --sum: the spare's delay there and back."),
     ] = None,
     every: Annotated[
-        str, typer.Option(metavar="DURATION", help="The stretch that a row averages.")
+        str, typer.Option(metavar="DURATION", help="The time that each row of the series averages.")
     ] = "10min",
     first: Annotated[
-        str | None, typer.Option("--start", metavar="DATE", help="Of the first reading, in undated logs.")
+        str | None,
+        typer.Option(
+            "--start", metavar="DATE", help="The time of the first reading, for logs that have no dates."
+        ),
     ] = None,
     sum_cables: shared.SumCables = None,
     difference_cables: shared.DifferenceCables = None,
@@ -238,10 +293,10 @@ def watch(
     counter_uncertainty: shared.CounterUncertainty = "100ps",
     timebase: shared.Timebase = 1e-9,
     output: Annotated[
-        Path | None, typer.Option("-o", "--output", metavar="FILE", help="The series, as CSV.")
+        Path | None, typer.Option("-o", "--output", metavar="FILE", help="Write the series to this CSV file.")
     ] = None,
     follow: Annotated[
-        bool, typer.Option("--follow", help="Keep the series up to date as the logs, or folders, grow.")
+        bool, typer.Option("--follow", help="Keep running, and extend the series as the logs grow.")
     ] = False,
     hold: Annotated[
         str, typer.Option(metavar="DURATION", help="With --follow: how long the last reading is trusted.")
@@ -254,9 +309,9 @@ def watch(
     as_json: Json = False,
     plot: Plot = None,
 ) -> None:
-    """A fibre's delay through time, as a series that decode applies.
+    """Follow a fibre's delay through time, as a series that decode applies.
 
-    --write makes it the Slave's fiber_delay, by default from the series' first reading on.
+    --write makes the series the Slave's fiber_delay. Without --from, it holds from its first reading on.
     """
     from ..metrology import watch as methods
     from ..metrology.clocks import files_in

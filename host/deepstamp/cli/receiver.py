@@ -10,12 +10,15 @@ from ..formats import ubx_setup
 from ..formats.position import parse_metres, parse_position
 from ..formats.sbf import BAUD
 from ..units import parse_duration
+from ._receiver_status import status
 
 if TYPE_CHECKING:
     from ..readout.receiver import Command
     from ..readout.time_mode import TimeMode
 
-receiver = typer.Typer(help="Work on the GNSS receiver.")
+receiver = typer.Typer(help="Set up the GNSS receiver, or check its state.")
+receiver.command()(status)
+
 _FACTORY_BAUDS = {"septentrio": (BAUD,), "ublox8": (9600,), "ublox9": ubx_setup.FACTORY_BAUDS}
 _FREE = "free"
 
@@ -57,37 +60,51 @@ def setup(
         str | None, typer.Argument(help="The receiver's serial port. Without it, the settings are printed.")
     ] = None,
     model: Annotated[
-        str, typer.Option(metavar="septentrio|ublox8|ublox9", help="ublox9 is generation 9 and later.")
+        str,
+        typer.Option(
+            metavar="septentrio|ublox8|ublox9",
+            help="The kind of receiver. ublox9 is for generation 9 and later.",
+        ),
     ] = "septentrio",
-    pulse_rate: Annotated[int, typer.Option(metavar="1|10", help="Pulses a second.")] = 1,
-    receiver_baud: Annotated[int, typer.Option(metavar="N", help="As the Master was built.")] = BAUD,
+    pulse_rate: Annotated[int, typer.Option(metavar="1|10", help="The number of pulses in a second.")] = 1,
+    receiver_baud: Annotated[
+        int, typer.Option(metavar="N", help="The speed at which the Master was built to listen.")
+    ] = BAUD,
     baud: Annotated[
-        int | None, typer.Option(min=1, metavar="N", help="PORT's present speed. [default: the factory's]")
+        int | None,
+        typer.Option(
+            min=1, metavar="N", help="The speed that the receiver's port has now. [default: the factory's]"
+        ),
     ] = None,
     com: Annotated[int, typer.Option(metavar="N", help="The Septentrio port wired to the Master.")] = 1,
     survey: Annotated[
-        bool, typer.Option("--survey", help="Have it average its antenna's position, and then hold that.")
+        bool,
+        typer.Option("--survey", help="Have the receiver average its antenna's position, and then hold it."),
     ] = False,
     survey_time: Annotated[
-        str | None, typer.Option(metavar="DURATION", help="A u-blox surveys at least so long. [default: 24h]")
+        str | None,
+        typer.Option(metavar="DURATION", help="The shortest time for which a u-blox surveys. [default: 24h]"),
     ] = None,
     position: Annotated[
         str | None,
         typer.Option(
             metavar="LAT,LON,HEIGHT",
             help="The antenna's position to hold: degrees north and east, and metres above the WGS 84 "
-            "ellipsoid, not above sea level. Or Earth-centred X,Y,Z in metres. Or `free`, to hold none.",
+            "ellipsoid, not above sea level. Or give Earth-centred X,Y,Z in metres, or `free` to hold none.",
         ),
     ] = None,
     accuracy: Annotated[
         str | None,
-        typer.Option(metavar="METRES", help="Of a u-blox's position, surveyed or given. [default: 2m]"),
+        typer.Option(
+            metavar="METRES",
+            help="For a u-blox: the accuracy that the survey must reach, or that --position has. [default: 2m]",
+        ),
     ] = None,
     no_check: Annotated[
         bool, typer.Option("--no-check", help="Do not compare --position with the receiver's own.")
     ] = False,
 ) -> None:
-    """Print the settings that a receiver needs for timing, or send them and have it keep them."""
+    """Print the settings that a receiver needs for timing, or send them to it and save them."""
     from ..readout.receiver import commands, send, tell
     from ..readout.time_mode import send_checked, with_time_mode
 

@@ -61,6 +61,9 @@ def stamp(
     gps_ns = each(held["gps_ns"])
     all_flags = each(held["flags"] | np.uint32(flags))
     all_flags |= edges["flags"]
+    if delays.jitters:
+        jitter_ns = delays.jitter_ns(leaps.to_unix(gps_ns + ps // _PS_PER_NS)[0], channels)
+        events["sigma_ns"] = np.hypot(events["sigma_ns"], jitter_ns)
     ps += _delays_ps(delays, leaps, gps_ns, ps, channels, all_flags)
     whole_ns = ps // _PS_PER_NS
     gps_ns += whole_ns

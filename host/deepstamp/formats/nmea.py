@@ -17,6 +17,16 @@ GNS_MODES, GNS_SATELLITES = 6, 7  # it has a mode for each satellite system
 GLL_TIME, GLL_STATUS, GLL_MODE = 5, 6, 7
 GSA_FIX = 2
 
+# GGA and GNS have their position in the same fields. A hemisphere follows each angle.
+LATITUDE = 2
+LONGITUDE = 4
+HEIGHT_ABOVE_SEA = 9
+SEA_LEVEL = {GGA: 11, GNS: 10}
+HELD_MODES = (b"7", b"M")  # the position was entered by hand
+
+GST = b"GST"  # the position's errors, which the Master does not read
+GST_SIGMAS = slice(6, 9)
+
 ACTIVE = b"A"
 VOID_MODES = b"NES"  # no fix, dead reckoning, simulator
 VOID_QUALITIES = b"068"  # the same

@@ -63,6 +63,18 @@ class Position:
         """The length of the straight line to another position."""
         return math.dist(self.xyz_m, other.xyz_m)
 
+    def east_north_up_m(self, xyz_m: tuple[float, float, float]) -> tuple[float, float, float]:
+        """Where a point with these Earth-centred coordinates lies, as seen from this position."""
+        x, y, z = (theirs - mine for theirs, mine in zip(xyz_m, self.xyz_m, strict=True))
+        latitude = math.radians(self.latitude)
+        longitude = math.radians(self.longitude)
+        outwards = x * math.cos(longitude) + y * math.sin(longitude)
+        return (
+            y * math.cos(longitude) - x * math.sin(longitude),
+            z * math.cos(latitude) - outwards * math.sin(latitude),
+            z * math.sin(latitude) + outwards * math.cos(latitude),
+        )
+
     def __str__(self) -> str:
         return f"{self.latitude:.7f},{self.longitude:.7f},{self.height_m:.2f}m"
 

@@ -1,4 +1,4 @@
-"""The parts of the Septentrio Binary Format that carry time."""
+"""The parts of the Septentrio Binary Format that carry time and position."""
 
 from . import link
 from .place import Place
@@ -25,6 +25,15 @@ TOW, WEEK = Place(8, "<I"), Place(12, "<H")
 MODE, ERROR = Place(14, "<B"), Place(15, "<B")
 CLOCK_BIAS_MS, CLOCK_DRIFT_PPM = Place(60, "<d"), Place(68, "<f")
 TIME_SYSTEM, SATELLITES = Place(72, "<B"), Place(74, "<B")
+COORDINATES = tuple(
+    Place(16 + 8 * i, "<d") for i in range(3)
+)  # X, Y, Z; or two angles in radians and a height
+SEA_LEVEL_M = Place(40, "<f")
+TWICE_ACCURACIES_CM = (Place(90, "<H"), Place(92, "<H"))  # horizontal and vertical, from revision 2
+LENGTH_WITH_ACCURACIES = 96
+NO_ACCURACY = 0xFFFF
+FIXED_POSITION = 3  # a mode
+FIX_2D = 0x80  # a bit of the mode
 
 # ReceiverTime
 UTC_FIELDS = tuple(Place(14 + i, "<b") for i in range(6))

@@ -1,4 +1,4 @@
-"""The parts of u-blox's UBX protocol that carry time. Offsets count from the payload."""
+"""The parts of u-blox's UBX protocol that carry time and position. Offsets count from the payload."""
 
 import struct
 from collections.abc import Iterator
@@ -37,6 +37,26 @@ SOL_TIME_VALID, FIX_OK = 0x0C, 0x01
 SOL_FIX_TYPE, SOL_SATELLITES = Place(10, "<B"), Place(47, "<B")
 PVT_FIX_TYPE, PVT_FLAGS, PVT_SATELLITES = Place(20, "<B"), Place(21, "<B"), Place(23, "<B")
 SATELLITE_FIXES = (2, 3, 4, 5)  # not none, nor dead reckoning alone
+FIX_3D = (3, 4)
+FIX_TIME_ONLY = 5  # the receiver holds its position
+SOL_XYZ_CM = tuple(Place(12 + 4 * i, "<i") for i in range(3))
+SOL_ACCURACY_CM = Place(24, "<I")
+PVT_UTC_FIELDS = (Place(4, "<H"), *(Place(6 + i, "<B") for i in range(5)))
+PVT_TIME_VALID = 0x07  # of VALID: date, time, and fully resolved
+PVT_LONGITUDE = Place(24, "<i")  # angles are in 1e-7 degrees
+PVT_LATITUDE = Place(28, "<i")
+PVT_HEIGHT_MM = Place(32, "<i")
+PVT_HEIGHT_ABOVE_SEA_MM = Place(36, "<i")
+PVT_ACCURACIES_MM = (Place(40, "<I"), Place(44, "<I"))  # horizontal and vertical
+PVT_FRACTION_NS = Place(16, "<i")
+DIFFERENTIAL = 0x02  # of the flags that have FIX_OK
+CARRIER_PHASE = 0xC0  # of PVT_FLAGS
+
+# NAV-CLOCK, which the Master does not read
+NAV_CLOCK = 0x0122
+CLOCK_LENGTH = 20
+CLOCK_BIAS_NS = Place(4, "<i")
+CLOCK_DRIFT_NS_PER_S = Place(8, "<i")
 
 # NAV-TIMELS
 LEAP_SOURCE, CURRENT_LEAP, CURRENT_VALID = Place(8, "<B"), Place(9, "<b"), Place(23, "<B")

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -44,6 +44,7 @@ class Budget:
     """`accuracy_ns` is the receiver's own, which is no delay but is as common to all events.
 
     If the budget `is_whole`, its lines need no such accuracy beside them, as when a tie replaces it.
+    `jitters_ns` has the detectors' jitters by channel. They differ from event to event, and are in no total.
     """
 
     lines: tuple[Line, ...]
@@ -54,6 +55,7 @@ class Budget:
     time_scale: str
     warnings: tuple[str, ...]
     is_whole: bool = False
+    jitters_ns: Mapping[int, float] = field(default_factory=dict)
 
     def total(self, channel: int | None) -> tuple[float, float]:
         """The nanoseconds added to a channel's events, and their uncertainty. None: the common terms."""
@@ -80,6 +82,7 @@ class Budget:
             "channels": {
                 str(n): dict(zip(("total_ns", "sigma_ns"), self.total(n), strict=True)) for n in channels
             },
+            "jitters_ns": {str(n): ns for n, ns in self.jitters_ns.items()},
             "warnings": list(self.warnings),
         }
 
@@ -173,7 +176,14 @@ def delay_budget(
         accuracy_ns = None if is_tied or site.accuracy_ps is None else site.accuracy_ps / 1000
         if accuracy_ns is None and not is_tied:
             warnings.append("the receiver's own accuracy is not stated; set accuracy under [receiver]")
-    return Budget(lines, slave, channel, unix_ns, accuracy_ns, scale, tuple(warnings), is_whole=is_tied)
+    jitters_ns = {
+        number: _line(delays, Term("jitter", jitter, sign=1), unix_ns).added_ns
+        for number, jitter in delays.jitters.items()
+        if channel in (None, number)
+    }
+    return Budget(
+        lines, slave, channel, unix_ns, accuracy_ns, scale, tuple(warnings), is_tied, jitters_ns=jitters_ns
+    )
 
 
 def _line_of_table(term: CommonTerm, entries: Sequence[Mapping[str, Any]]) -> Line:

@@ -23,8 +23,8 @@ from .line_errors import line_error
 from .readings import USUAL_COUNTER, CounterSetup, DelayError, Measured, Readings, average
 
 # These say nothing against the difference of two nearby times.
-_HARMLESS = Flag.UNVERIFIED | Flag.AFTER_LOSS | Flag.LEAP_SECOND | Flag.PULSE_UNKNOWN | Flag.NOT_GPS
-_HARMLESS |= Flag.OTHER_SCALE | Flag.PROVISIONAL
+HARMLESS = Flag.UNVERIFIED | Flag.AFTER_LOSS | Flag.LEAP_SECOND | Flag.PULSE_UNKNOWN | Flag.NOT_GPS
+HARMLESS |= Flag.OTHER_SCALE | Flag.PROVISIONAL
 _LOOKS_LIKE_A_VALUE = re.compile(r"\s*[+\u2212-]?[0-9.,]+([eE][+-]?[0-9]+)?\s*([^\W\d_]{1,3}|$)\s*($|[+±])")
 _LONGEST_LOOP_NS = 1000
 # Unrelated events, each paired with its nearest, scatter by 0.3 or more of the busier channel's spacing.
@@ -85,7 +85,7 @@ def between_events(start: str, stop: str) -> Readings:
     sides = [split_channel(text) for text in (start, stop)]
     tables = {path: read_events(path) for path in dict(sides)}
     (a, about_a), (b, about_b) = (
-        _good(text, tables[path], channel, _HARMLESS)
+        _good(text, tables[path], channel, HARMLESS)
         for text, (path, channel) in zip((start, stop), sides, strict=True)
     )
     if np.array_equal(a[["channel", "gps_ns", "ps"]], b[["channel", "gps_ns", "ps"]]):
@@ -159,7 +159,7 @@ def looped_output(source: str) -> Measured:
     path, channel = split_channel(source)
     decoder = Decoder(bias="none")
     events = np.concatenate(list(decode_files(select([path], None, None)[0], decoder)))
-    good, warnings = _good(source, events, channel, _HARMLESS | Flag.BIAS_PREDICTED)
+    good, warnings = _good(source, events, channel, HARMLESS | Flag.BIAS_PREDICTED)
     ns = (good["gps_ns"] + COARSE_NS // 2) % COARSE_NS - COARSE_NS // 2 + good["ps"] / 1000
     if not 0 <= np.median(ns) < _LONGEST_LOOP_NS or np.median(np.abs(ns)) >= _LONGEST_LOOP_NS:
         raise InputError(

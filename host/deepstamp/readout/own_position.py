@@ -1,17 +1,16 @@
 """Asks a receiver where it finds itself, to check a position before that is fixed."""
 
-import math
 import re
 import time
-from binascii import crc_hqx
 from collections.abc import Callable, Iterator
 from contextlib import closing
 from dataclasses import dataclass
 
 from ..errors import InputError
-from ..formats import sbf, ubx
-from ..formats.place import Place
+from ..formats import ubx
 from ..formats.position import Position
+from ..formats.receivers import Protocol
+from ..stream.receiver import Scanner
 from .ports import open_source
 from .receiver import Command, ask, send
 
@@ -22,23 +21,6 @@ WARN_BEYOND_M = 10
 REFUSE_BEYOND_M = 25  # or twice the accuracy of the fix, if that is more
 _FIXES = 3  # the first ones after a fixed position may still lean on it
 
-# NAV-PVT: angles in 1e-7 degrees, and lengths in mm
-_LONGITUDE = Place(24, "<i")
-_LATITUDE = Place(28, "<i")
-_HEIGHT = Place(32, "<i")
-_HEIGHT_ABOVE_SEA = Place(36, "<i")
-_ACCURACIES = (Place(40, "<I"), Place(44, "<I"))  # horizontal and vertical
-_FIX_3D = 3
-
-# PVTGeodetic
-_LATITUDE_RAD = Place(16, "<d")
-_LONGITUDE_RAD = Place(24, "<d")
-_HEIGHT_M = Place(32, "<d")
-_SEA_LEVEL_M = Place(40, "<f")
-_TWICE_ACCURACIES_CM = (Place(90, "<H"), Place(92, "<H"))  # horizontal and vertical, from revision 2
-_LENGTH_WITH_ACCURACIES = 96
-_NOT_MEASURED = (0, 3)  # the modes "no solution" and "fixed position"
-_FIX_2D = 0x80
 _PROMPT = re.compile(rb"\$R: *getPVTMode.*?\b((?:COM|USB|IP)[0-9]+)>", re.DOTALL)
 
 
@@ -51,55 +33,21 @@ class Fix:
     accuracy_m: float  # 0 if the receiver does not say
 
 
+def _fixes(data: bytes, protocol: Protocol) -> Iterator[Fix]:
+    for message in Scanner().feed(data, is_last=True):
+        place = message.location
+        if message.protocol == protocol and place and not place.is_held and place.sea_level_m is not None:
+            yield Fix(position=place.position, sea_level_m=place.sea_level_m, accuracy_m=place.sigma_m or 0.0)
+
+
 def ubx_fixes(data: bytes) -> Iterator[Fix]:
     """The three-dimensional fixes in a u-blox's NAV-PVT messages."""
-    for _, kind, payload in ubx.frames(data):
-        if kind != ubx.NAV_PVT or len(payload) not in ubx.LENGTHS[kind]:
-            continue
-        if ubx.PVT_FIX_TYPE.read(payload) == _FIX_3D and ubx.PVT_FLAGS.read(payload) & ubx.FIX_OK:
-            height_mm = _HEIGHT.read(payload)
-            yield Fix(
-                position=Position(
-                    latitude=_LATITUDE.read(payload) / 1e7,
-                    longitude=_LONGITUDE.read(payload) / 1e7,
-                    height_m=height_mm / 1000,
-                ),
-                sea_level_m=(height_mm - _HEIGHT_ABOVE_SEA.read(payload)) / 1000,
-                accuracy_m=math.hypot(*(place.read(payload) for place in _ACCURACIES)) / 1000,
-            )
-
-
-def _geodetic_blocks(data: bytes) -> Iterator[bytes]:
-    """Every intact PVTGeodetic block."""
-    for match in re.finditer(re.escape(sbf.SYNC), data[: -sbf.HEADER_BYTES]):
-        start = match.start()
-        if sbf.ID.read(data, start) % (1 << sbf.NUMBER_BITS) != sbf.PVT_GEODETIC:
-            continue
-        length = sbf.LENGTH.read(data, start)
-        block = data[start : start + length]
-        is_whole = len(block) == length >= sbf.MIN_LENGTH[sbf.PVT_GEODETIC]
-        if is_whole and crc_hqx(block[sbf.ID.offset :], 0) == sbf.CRC.read(block):
-            yield block
+    return _fixes(data, Protocol.UBX)
 
 
 def sbf_fixes(data: bytes) -> Iterator[Fix]:
     """The three-dimensional fixes in a Septentrio's PVTGeodetic blocks."""
-    for block in _geodetic_blocks(data):
-        mode = sbf.MODE.read(block)
-        if mode & sbf.MODE_MASK in _NOT_MEASURED or mode & _FIX_2D or sbf.ERROR.read(block):
-            continue
-        accuracy_m = 0.0
-        if len(block) >= _LENGTH_WITH_ACCURACIES:
-            accuracy_m = math.hypot(*(place.read(block) for place in _TWICE_ACCURACIES_CM)) / 200
-        yield Fix(
-            position=Position(
-                latitude=math.degrees(_LATITUDE_RAD.read(block)),
-                longitude=math.degrees(_LONGITUDE_RAD.read(block)),
-                height_m=_HEIGHT_M.read(block),
-            ),
-            sea_level_m=_SEA_LEVEL_M.read(block),
-            accuracy_m=accuracy_m,
-        )
+    return _fixes(data, Protocol.SBF)
 
 
 def _await_fix(port: str, baud: int, fixes: Callable[[bytes], Iterator[Fix]], poll: bytes) -> Fix | None:

@@ -173,6 +173,19 @@ class Delays:
             variance[mine] += self.evaluate(term.delay, unix_ns[mine])[1] ** 2
         return np.sqrt(variance)
 
+    @cached_property
+    def jitters(self) -> dict[int, Delay]:
+        """The detector's jitter, for each channel whose site states one."""
+        return {number: channel.jitter for number, channel in self.slave.channels.items() if channel.jitter}
+
+    def jitter_ns(self, unix_ns: Nanoseconds, channels: NDArray[np.int8]) -> NDArray[np.float64]:
+        """The rms scatter that its detector adds to each event's time. It is 0 where none is stated."""
+        jitter_ns = np.zeros(len(unix_ns))
+        for number, jitter in self.jitters.items():
+            mine = channels == number
+            jitter_ns[mine] = self.evaluate(jitter, unix_ns[mine])[0] / 1000
+        return jitter_ns
+
     def describe(self, span_ns: tuple[int, int] | None = None) -> dict[str, list[dict[str, Any]]]:
         """Each term's entries, for the summary. `added_ns` has the sign with which it enters a time.
 

@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from datetime import date
 from pathlib import Path
@@ -108,12 +108,28 @@ def find_target(
 
 def write_value(target: Target, ps: int, sigma_ps: int) -> list[str]:
     """Sets a fixed value, and returns warnings. Events before `target.from_unix_ns` keep their times."""
-    value = format_ns(ps)
-    if sigma_ps:
-        value += f" +- {format_ns(sigma_ps)}"
-    text, warnings = edited(target, {"value": value})
-    rewrite_text(target.path, text)
+    return write_values([(target, ps, sigma_ps)])
+
+
+def write_values(values: Sequence[tuple[Target, int, int]]) -> list[str]:
+    """As `write_value` for several targets in one file, of which all are written or none."""
+    text = ""
+    warnings = []
+    for target, ps, sigma_ps in values:
+        value = format_ns(ps)
+        if sigma_ps:
+            value += f" +- {format_ns(sigma_ps)}"
+        text, own_warnings = edited(target, {"value": value}, text)
+        warnings += own_warnings
+    rewrite_text(values[0][0].path, text)
     return warnings
+
+
+def jitter_target(delay: Target) -> Target:
+    """The jitter of the channel to which this delay belongs, from the same date."""
+    _, slave, _, channel = keys = delay.keys[:4]
+    present = Site.load(delay.path).slaves[slave].channels.get(int(channel), Channel()).jitter
+    return Target(delay.path, (*keys, "jitter"), present, delay.from_unix_ns)
 
 
 def series_entry(target: Target, series: Path, max_gap_s: int, max_step_ps: int) -> dict[str, str]:
@@ -193,7 +209,7 @@ def edited(target: Target, fields: Mapping[str, str], before: str | None = None)
         )
     if start in [entry.from_unix_ns for entry in target.present]:
         warnings.append(f"{target.name} had a value from that very date, which is replaced")
-    if start is not None and not target.present:
+    if start is not None and not target.present and target.keys[-1] != "jitter":
         warnings.append(
             f"events before {format_time(start)} stay without {target.name}, flagged uncalibrated"
         )

@@ -72,6 +72,7 @@ class Channel:
     """What the site says of one input of a Slave: its label, and the delays before its pin.
 
     `min_rate_hz` and `max_rate_hz` are the rates outside which `monitor` raises an alarm, if stated.
+    `jitter` is the rms scatter of the detector's delay from one event to the next.
     """
 
     name: str = ""
@@ -79,6 +80,7 @@ class Channel:
     chain: tuple[Term, ...] = ()
     min_rate_hz: float | None = None
     max_rate_hz: float | None = None
+    jitter: Delay = ()
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -284,7 +286,7 @@ def _slave(slaves: Section, name: str, folder: Path) -> SlaveSite:
     keys = ("port", "control_port", "baud", "fiber_delay", "allan_deviation", "channels", *_SLAVE_SETTINGS)
     table = slaves.table(name, (*keys, "board_id", "chain"))
     listed = table.table("channels", [str(n) for n in range(CHANNELS)])
-    channel_keys = ("name", "delay", "chain", *RATE_KEYS, *_CHANNEL_SETTINGS)
+    channel_keys = ("name", "delay", "jitter", "chain", *RATE_KEYS, *_CHANNEL_SETTINGS)
     channels = {int(key): listed.table(key, channel_keys) for key in listed.values}
     port = table.text("port")
     control_port = table.text("control_port")
@@ -306,6 +308,13 @@ def _slave(slaves: Section, name: str, folder: Path) -> SlaveSite:
     )
 
 
+def _jitter(table: Section, folder: Path) -> Delay:
+    jitter = read_delay(table, "jitter", folder)
+    if any(entry.ps < 0 or entry.varying for entry in jitter):
+        raise InputError(f'{table.prefix}jitter must be a fixed rms that is not negative, as in "1.6 ns"')
+    return jitter
+
+
 def _channel(table: Section, folder: Path) -> Channel:
     min_rate_hz, max_rate_hz = read_rates(table)
     return Channel(
@@ -314,4 +323,5 @@ def _channel(table: Section, folder: Path) -> Channel:
         chain=read_chain(table, folder),
         min_rate_hz=min_rate_hz,
         max_rate_hz=max_rate_hz,
+        jitter=_jitter(table, folder),
     )

@@ -27,9 +27,10 @@ def delays_digest(choices: Choices, first_ns: int, last_ns: int, channels: list[
     Names do not count. The delays' uncertainties do, since later commands take them from the Parquet files.
     """
     delays = choices.delays
+    jitters = [Term("jitter", jitter, sign=0, channel=number) for number, jitter in delays.jitters.items()]
     terms = [
         (term.sign, term.channel, list(_in_effect(delays, term, first_ns, last_ns)))
-        for term in delays.terms
+        for term in (*delays.terms, *jitters)
         if term.channel is None or term.channel in channels
     ]
     leaps = choices.leaps

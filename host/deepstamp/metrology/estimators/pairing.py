@@ -6,7 +6,8 @@ from ...stats.arrays import Integers
 from ...time.scales import NS
 
 
-def _nearest(among: Integers, times: Integers) -> Integers:
+def nearest(among: Integers, times: Integers) -> Integers:
+    """For each of `times`, the index of the nearest of `among`, which must be sorted."""
     after = np.minimum(np.searchsorted(among, times), len(among) - 1)
     before = np.maximum(after - 1, 0)
     return np.where(np.abs(times - among[before]) <= np.abs(among[after] - times), before, after)
@@ -16,7 +17,7 @@ def pair_nearest(a_ns: Integers, b_ns: Integers) -> tuple[Integers, Integers]:
     """Indices of the pulses that are each other's nearest, within half a second. Both must be sorted."""
     if not len(a_ns) or not len(b_ns):
         return np.empty(0, np.int64), np.empty(0, np.int64)
-    partner = _nearest(b_ns, a_ns)
-    mutual = _nearest(a_ns, b_ns)[partner] == np.arange(len(a_ns))
+    partner = nearest(b_ns, a_ns)
+    mutual = nearest(a_ns, b_ns)[partner] == np.arange(len(a_ns))
     mine = np.flatnonzero(mutual & (np.abs(b_ns[partner] - a_ns) <= NS // 2))
     return mine, partner[mine]

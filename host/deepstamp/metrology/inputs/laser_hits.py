@@ -1,0 +1,163 @@
+"""A laser run's hits, as times since the laser's trigger. See docs/tasks/calibration/laser.md."""
+
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ...errors import InputError
+from ...events import NO_TIME
+from ...files import is_pipe, read_chunks, temporary_copy
+from ...formats.records import CHANNELS
+from ...stats.arrays import Floats, Integers, Mask
+from ...tables import Kind, read_events, read_table, rounding_step
+from ...tables.timed import UNIT_NS, header_names, with_unit
+from ..estimators.pairing import nearest
+from ..intervals import HARMLESS
+
+_SHOT_COLUMNS = ("shot", "event")
+_BINARY = (".parquet", ".h5", ".hdf5", ".npy", ".root")
+_COARSEST_FLOAT_NS = 0.005
+
+
+@dataclass(frozen=True, kw_only=True)
+class Hits:
+    """Each hit's channel, and its *lag*: its time minus that of its shot's trigger.
+
+    `span_unix_ns` is the first and last trigger's time if the table could be a Slave's, and else None.
+    """
+
+    name: str
+    channel: Integers
+    lag_ns: Floats
+    shots: int
+    span_unix_ns: tuple[int, int] | None = None
+    warnings: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Rows:
+    """A row's time is `whole_ns + rest_ns`. `shot` is None unless the table numbers the laser's shots."""
+
+    channel: Integers
+    whole_ns: Integers
+    rest_ns: Floats
+    shot: Integers | None = None
+    is_dated: bool = False
+    left_out: int = 0
+
+
+def _decoded_rows(path: Path) -> _Rows:
+    events = read_events(path)
+    good = events[events["flags"] | HARMLESS.value == HARMLESS.value]
+    return _Rows(
+        channel=good["channel"].astype(np.int64),
+        whole_ns=good["unix_ns"],
+        rest_ns=good["ps"] / 1000,
+        is_dated=True,
+        left_out=len(events) - len(good),
+    )
+
+
+def _dated_rows(path: Path, shot_columns: list[str]) -> _Rows:
+    table = read_table(path, {"channel": Kind.INTEGER, "unix_ns": Kind.INTEGER_OR_NAT}, ["ps", *shot_columns])
+    if step := rounding_step(table["unix_ns"]):
+        raise InputError(
+            f"{path}: every unix_ns is a multiple of {step}, so a spreadsheet has rounded the times; "
+            "export the table again from its source"
+        )
+    timed = table["unix_ns"] != NO_TIME
+    return _Rows(
+        channel=table["channel"][timed],
+        whole_ns=table["unix_ns"][timed],
+        rest_ns=table.get("ps", np.zeros(len(timed)))[timed] / 1000,
+        shot=table[shot_columns[0]][timed] if shot_columns else None,
+        is_dated=True,
+        left_out=int(np.count_nonzero(~timed)),
+    )
+
+
+def _daq_rows(path: Path, names: set[str], shot_columns: list[str]) -> _Rows:
+    if not (found := with_unit(path, names, "time")):
+        raise InputError(
+            f"{path}: found no header row with the columns channel and time_ns; the time may also be "
+            "time_ps, time_us, time_s or unix_ns, and its name must give its unit"
+        )
+    column, unit_ns = found
+    table = read_table(path, {"channel": Kind.INTEGER, column: Kind.FLOAT}, shot_columns)
+    ns: NDArray[Any] = table[column] * float(unit_ns)
+    largest_ns = np.abs(ns).max(initial=0)
+    if largest_ns > 2**62:
+        raise InputError(f"{path}: {column} reaches {largest_ns / 1e9:.3g} s; check the unit in its name")
+    if np.spacing(largest_ns) > _COARSEST_FLOAT_NS:
+        ns = read_table(path, {column: Kind.DECIMAL})[column] * unit_ns
+    whole_ns = ns.astype(np.int64)
+    return _Rows(
+        channel=table["channel"],
+        whole_ns=whole_ns,
+        rest_ns=(ns - whole_ns.astype(ns.dtype)).astype(np.float64),
+        shot=table[shot_columns[0]] if shot_columns else None,
+    )
+
+
+def _rows(path: Path) -> _Rows:
+    if path.is_dir() or path.suffix.lower() in _BINARY:
+        return _decoded_rows(path)
+    names = header_names(path)
+    shot_columns = [name for name in _SHOT_COLUMNS if name in names]
+    if "unix_ns" not in names or any(f"time_{unit}" in names for unit in UNIT_NS):
+        return _daq_rows(path, names, shot_columns)
+    return _decoded_rows(path) if "flags" in names else _dated_rows(path, shot_columns)
+
+
+def _triggers_of(rows: _Rows, is_trigger: Mask) -> tuple[Integers, Mask]:
+    """The row of each row's trigger, and whether it has one: that of its shot, or else the nearest."""
+    triggers = np.flatnonzero(is_trigger)
+    if rows.shot is None:
+        triggers = triggers[np.argsort(rows.whole_ns[triggers], kind="stable")]
+        return triggers[nearest(rows.whole_ns[triggers], rows.whole_ns)], np.ones(len(is_trigger), bool)
+    shots, first, counts = np.unique(rows.shot[triggers], return_index=True, return_counts=True)
+    which = nearest(shots, rows.shot)
+    return triggers[first[which]], (shots[which] == rows.shot) & (counts[which] == 1)
+
+
+def read_hits(path: Path | str, trigger_channel: int) -> Hits:
+    """Reads a table of events from `decode`, or a DAQ's text table with `channel` and `time_ns`."""
+    path = Path(path)
+    if is_pipe(path):
+        with temporary_copy(read_chunks(path), str(path)) as copy:
+            return replace(read_hits(copy, trigger_channel), name=str(path))
+    rows = _rows(path)
+    if not len(rows.channel):
+        cause = f"all its {rows.left_out} hits are flagged" if rows.left_out else "it has no rows"
+        raise InputError(f"{path}: there is nothing to calibrate, since {cause}")
+    is_trigger = rows.channel == trigger_channel
+    if not is_trigger.any():
+        raise InputError(
+            f"{path} has no hits on channel {trigger_channel}; its channels are from {rows.channel.min()} "
+            f"to {rows.channel.max()}. Give --trigger-channel the one that has the laser's trigger"
+        )
+    trigger, has_trigger = _triggers_of(rows, is_trigger)
+    used = has_trigger & ~is_trigger
+    if not used.any():
+        raise InputError(f"{path}: no hit on another channel belongs to a shot with exactly one trigger")
+    lag_ns = (rows.whole_ns - rows.whole_ns[trigger]) + (rows.rest_ns - rows.rest_ns[trigger])
+
+    warnings = []
+    if rows.left_out:
+        warnings.append(f"left out {rows.left_out} hits whose times are missing or flagged")
+    if orphans := np.count_nonzero(~has_trigger & ~is_trigger):
+        warnings.append(f"left out {orphans} hits whose shot has no trigger, or more than one")
+    span_unix_ns = None
+    if rows.is_dated and rows.channel.min() >= 0 and rows.channel.max() < CHANNELS:
+        span_unix_ns = (int(rows.whole_ns[is_trigger].min()), int(rows.whole_ns[is_trigger].max()))
+    return Hits(
+        name=str(path),
+        channel=rows.channel[used],
+        lag_ns=lag_ns[used],
+        shots=int(np.count_nonzero(is_trigger)),
+        span_unix_ns=span_unix_ns,
+        warnings=tuple(warnings),
+    )

@@ -1,0 +1,1 @@
+"""The state of a GNSS receiver, from its own messages. See docs/tasks/receiver-status.md."""

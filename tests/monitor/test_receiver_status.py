@@ -92,7 +92,8 @@ def test_every_message_agrees_with_the_expected_files(gnss):
             assert (message.fix, message.satellites) == (number(row["fix"]), number(row["sats"]))
             assert message.clock_bias_ns == number(row["clock_bias_ns"])
             assert message.clock_drift_ns_per_s == number(row["clock_drift_ns_s"])
-            assert message.leap_s == number(row["leap_s"])
+            is_guess = re.search("source=(0|255);", row["flags"])  # the firmware's default, or unknown
+            assert message.leap_s == (None if is_guess else number(row["leap_s"]))
             if row["message"] == "UBX-TIM-TP":
                 assert message.pulse_offset_ns == number(row["qerr_ps"] and str(-int(row["qerr_ps"]) / 1000))
                 assert message.pulse_scale == row["time_scale"]

@@ -42,7 +42,7 @@ class Scope:
         return np.asarray(np.rint(volts * 100) / 100)
 
 
-def _lagging(signal: Floats, time_constant_ns: float) -> Floats:
+def lagging(signal: Floats, time_constant_ns: float) -> Floats:
     """The signal after a resistor and a capacitor."""
     half = _FINE_NS / (2 * time_constant_ns)
     return np.asarray(lfilter([half, half], [1 + half, half - 1], signal))
@@ -78,12 +78,12 @@ class Train:
 def monitor_signal(current: Floats, blur_ns: float = 1.2, droop_ns: float = 50_000) -> Floats:
     """A current transformer: slower than a pick-up, and it passes no steady current."""
     blurred = gaussian_filter1d(current, blur_ns / _FINE_NS)
-    return np.asarray(blurred - _lagging(blurred, droop_ns))
+    return np.asarray(blurred - lagging(blurred, droop_ns))
 
 
 def pickup_signal(current: Floats, time_constant_ns: float = 3.0) -> Floats:
     """A capacitive pick-up into the cable's resistance."""
-    return current - _lagging(current, time_constant_ns)
+    return current - lagging(current, time_constant_ns)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -116,6 +116,6 @@ class Cable:
             step = erfc(np.sqrt(self.skin * (travel_ns / 1000) ** 2 / since_ns))
             echo = fftconvolve(pulse(travel_ns), np.diff(step, prepend=0))[: len(ns)]
             if self.end_ns:
-                echo = echo - 2 * _lagging(echo, self.end_ns)
+                echo = echo - 2 * lagging(echo, self.end_ns)
             total += self.reflection**trips * self.mismatch ** (trips - 1) * echo
         return total

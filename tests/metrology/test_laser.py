@@ -8,9 +8,11 @@ import pytest
 
 from deepstamp import Site, read_events
 from deepstamp.decode.archive.settings import delays_digest
+from deepstamp.decode.choices import Choices
 from deepstamp.metrology.inputs.laser_hits import Hits
 from deepstamp.metrology.laser import calibrate_laser
 from deepstamp.metrology.readings import Measured
+from deepstamp.site.chain import Delays
 from deepstamp.tables import write_table
 from deepstamp_sim.world.laser import PERIOD_NS, Laser
 
@@ -144,9 +146,6 @@ def test_decode_takes_the_written_delays_out_and_counts_the_jitter(tmp_path):
 
 
 def test_a_dated_jitter_leaves_earlier_events_alone_and_renews_later_archives(table, tmp_path):
-    from deepstamp.decode.choices import Choices
-    from deepstamp.site.chain import Delays
-
     site = tmp_path / "site.toml"
     site.write_text(SITE)
     result(table, "--light-delay", "250ns", "--write", site, "--channel", 3, "--from", "2026-03-01T12:00:00Z")
@@ -156,7 +155,8 @@ def test_a_dated_jitter_leaves_earlier_events_alone_and_renews_later_archives(ta
 
     def digest(jitter):
         site.write_text(f'{SITE}[slaves.slave0.channels.3]\njitter = "{jitter}"\n')
-        return delays_digest(Choices.of(site=Site.load(site)), ZERO_NS, ZERO_NS + 1, [3])
+        options = {"method": "fit", "bias": "none", "wrapped": False, "labels_right": None, "selection": None}
+        return delays_digest(Choices.check(site, None, None, **options), ZERO_NS, ZERO_NS + 1, [3])
 
     assert digest("1 ns") != digest("2 ns")
     site.write_text(f'{SITE}[slaves.slave0.channels.3]\njitter = "-1 ns"\n')

@@ -90,7 +90,7 @@ def setup(
         typer.Option(
             metavar="LAT,LON,HEIGHT",
             help="The antenna's position to hold: degrees north and east, and metres above the WGS 84 "
-            "ellipsoid, not above sea level. Or give Earth-centred X,Y,Z in metres, or `free` to hold none.",
+            "ellipsoid, not above sea level. Or Earth-centred X,Y,Z in metres, or `free` to hold none.",
         ),
     ] = None,
     accuracy: Annotated[

@@ -153,19 +153,30 @@ def _peaks(lags: _Lags, what: str) -> Peaks:
     return peaks
 
 
+def _likely_widths_ns(peaks: Peaks) -> Floats:
+    """The channels' widths, drawn towards their mean as far as chance explains their differences."""
+    logarithms = np.log(peaks.width_ns)
+    mean = np.average(logarithms[peaks.found], weights=peaks.hits[peaks.found])
+    by_chance = 1 / np.maximum(peaks.hits, 1)  # the variance of each logarithm
+    real = max(np.mean(((logarithms - mean) ** 2 - by_chance)[peaks.found]), 0)
+    return np.asarray(np.exp(mean + (logarithms - mean) * real / (real + by_chance)))
+
+
 def _fitted(lags: _Lags, peaks: Peaks) -> tuple[Peaks, Prompt]:
     """The peaks without the tail's pull, and the Gaussian of all their hits. Its centre is that pull."""
     lit = peaks.found[lags.which]
     which = lags.which[lit]
+    widths_ns = _likely_widths_ns(peaks)
+    usual_ns = math.sqrt(np.average(widths_ns[peaks.found] ** 2, weights=peaks.hits[peaks.found]))
+    scales = widths_ns / usual_ns
     # A centre follows its own hits a little, which would make a channel with few of them look narrow.
     shrinkage = np.sqrt(1 - (2 - 1 / EFFICIENCY) / peaks.hits[which])
-    residual_ns = (lags.spread_ns[lit] - peaks.centre_ns[which]) / shrinkage
-    usual_ns = float(np.median(peaks.width_ns[peaks.found]))
-    fit = fit_prompt(residual_ns, usual_ns)
+    fit = fit_prompt((lags.spread_ns[lit] - peaks.centre_ns[which]) / shrinkage / scales[which], usual_ns)
     corrected = replace(
         peaks,
-        centre_ns=peaks.centre_ns + fit.centre_ns,
-        width_ns=lags.without_spreading(peaks.width_ns * min(fit.width_ns / usual_ns, 1)),
+        centre_ns=peaks.centre_ns + fit.centre_ns * scales,
+        error_ns=peaks.error_ns * widths_ns / peaks.width_ns,
+        width_ns=lags.without_spreading(fit.width_ns * scales),
     )
     return corrected, replace(fit, width_ns=float(lags.without_spreading(fit.width_ns)))
 

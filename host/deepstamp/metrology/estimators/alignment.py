@@ -6,6 +6,7 @@ All lengths here are in samples. A *lag* is how much later the second trace show
 import math
 from dataclasses import dataclass
 from itertools import product
+from operator import itemgetter
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +15,7 @@ from scipy import fft
 from scipy.ndimage import uniform_filter1d
 from scipy.signal import correlate, find_peaks
 
-from ...stats.arrays import Floats
+from ...stats.arrays import Floats, Integers
 
 Spectrum = NDArray[np.complex128]
 
@@ -24,6 +25,7 @@ _RIVAL_SIGMAS = 5
 _ALL_TESTED = 10
 _FINE_STEPS = 16
 _TIME_CONSTANTS = 2.0 ** np.append(np.arange(-2, 6, 0.5), np.arange(6, 19))
+_TAILS = 2.0 ** np.arange(0, 7)
 _BLURS = 2.0 ** np.arange(-2, 8, 0.25)
 
 
@@ -40,6 +42,15 @@ class Coupling(NamedTuple):
         if math.isinf(self.time_constant):
             return np.ones(len(omega), np.complex128)
         return np.asarray(1j * omega / (1 + 1j * omega * self.time_constant), np.complex128)
+
+
+class _Choice(NamedTuple):
+    """A coupling and its correlation's peak. `shifts` are of the lag, for couplings that do about as well."""
+
+    coupling: Coupling
+    lag: float
+    height: float
+    shifts: list[float]
 
 
 class Peak(NamedTuple):
@@ -103,24 +114,34 @@ def _highest(cross: Spectrum, omega: Floats) -> tuple[float, float]:
     return lag, abs(float(turned.real.sum()))
 
 
-def _coupling(cross: Spectrum, omega: Floats, second_is_sharper: bool) -> tuple[Coupling, list[float]]:
-    """The coupling that best explains the traces' phases, and the lags of all that do so about as well.
+def _coupling(cross: Spectrum, omega: Floats, in_second: bool) -> _Choice:
+    """The coupling of one trace that best explains the phases of the cross-spectrum.
 
-    Only phases count, so that a difference in bandwidth is not taken for a coupling.
+    Only phases count here, so that a difference in bandwidth is not taken for a coupling.
     """
-    size = 2 * (len(omega) - 1)
-    constants = _TIME_CONSTANTS[_TIME_CONSTANTS < 8 * size].tolist()
-    simple = [Coupling(math.inf), Coupling(0, second_is_sharper)]
+    simple = [Coupling(math.inf), Coupling(0, in_second)]
+    others = [Coupling(each, in_second) for each in _TIME_CONSTANTS.tolist() if each < 16 * len(omega)]
     peaks = {}
-    for coupling in [*simple, *(Coupling(each, side) for each in constants for side in (True, False))]:
+    for coupling in (*simple, *others):
         phase = np.angle(coupling.response(omega))
-        peaks[coupling] = _highest(cross * np.exp(-1j * phase if coupling.in_second else 1j * phase), omega)
-    best = max(peaks, key=lambda coupling: peaks[coupling][1])
-    good = [coupling for coupling in peaks if peaks[coupling][1] >= (1 - _AS_GOOD) * peaks[best][1]]
-    chosen = good[0] if good[0] in simple else best
-    if chosen not in simple:  # the true time constant lies between two that were tried
-        good = list({*good, *sorted(peaks, key=lambda coupling: peaks[coupling][1])[-3:]})
-    return chosen, [peaks[coupling][0] - peaks[chosen][0] for coupling in good]
+        peaks[coupling] = _highest(cross * np.exp(-1j * phase if in_second else 1j * phase), omega)
+    ranked = sorted(peaks, key=lambda coupling: -peaks[coupling][1])
+    height = peaks[ranked[0]][1]
+    good = [coupling for coupling in peaks if peaks[coupling][1] >= (1 - _AS_GOOD) * height]
+    chosen = good[0]
+    if chosen not in simple:
+        chosen = ranked[0]
+        good = list({*good, *ranked[:3]})  # the true time constant lies between two that were tried
+    lag = peaks[chosen][0]
+    return _Choice(chosen, lag, height, [peaks[coupling][0] - lag for coupling in good])
+
+
+def _moved_by_tail(cross: Spectrum, omega: Floats, choice: _Choice) -> float:
+    """How far the lag moves if a slow tail in one trace explains the phases better, or else 0."""
+    # With these phases taken out, the lag is that between the bunches' centres of gravity.
+    phases = (np.arctan(omega * tail) - omega * tail for tail in (*_TAILS, *-_TAILS))
+    lag, height = max((_highest(cross * np.exp(1j * phase), omega) for phase in phases), key=itemgetter(1))
+    return abs(lag - choice.lag) if height > (1 + _AS_GOOD) * choice.height else 0.0
 
 
 def _equally_sharp(spectra: list[Spectrum], omega: Floats) -> list[Spectrum]:
@@ -140,35 +161,45 @@ def _equally_sharp(spectra: list[Spectrum], omega: Floats) -> list[Spectrum]:
     return [spectrum * gain(blur) if n == which else spectrum for n, spectrum in enumerate(spectra)]
 
 
-def _prepared(first: Floats, second: Floats) -> tuple[Floats, Floats, Coupling, list[float]]:
-    """The traces with less noise and with the same coupling and sharpness, and what `_coupling` gives."""
+def _prepared(first: Floats, second: Floats) -> tuple[Floats, Floats, _Choice, float]:
+    """The traces with less noise and equal coupling and sharpness; that coupling; and `_moved_by_tail`."""
     size = 2 * fft.next_fast_len(max(len(first), len(second)) + 1, real=True)
     omega = 2 * np.pi * fft.rfftfreq(size)
-    spectra = [fft.rfft((trace - _pedestal(trace)) / np.ptp(trace), size) for trace in (first, second)]
-    weight = np.minimum(*map(_above_noise, spectra))
-    spectra = [spectrum * weight for spectrum in spectra]
-    cross = spectra[0].conj() * spectra[1]
-    strong = np.abs(cross) > np.abs(cross).max() / 100
-    sharpness = [np.average(omega[strong], weights=np.abs(each[strong]) ** 2) for each in spectra]
-    coupling, other_lags = _coupling(cross, omega, bool(sharpness[1] > sharpness[0]))
-    spectra[0 if coupling.in_second else 1] *= coupling.response(omega)
-    spectra = _equally_sharp(spectra, omega)
-    return fft.irfft(spectra[0])[: len(first)], fft.irfft(spectra[1])[: len(second)], coupling, other_lags
+    a, b = (fft.rfft((trace - _pedestal(trace)) / np.ptp(trace), size) for trace in (first, second))
+    weight = np.minimum(_above_noise(a), _above_noise(b))
+    a *= weight
+    b *= weight
+    cross = a.conj() * b
+
+    tried = []
+    for in_second in (True, False):
+        choice = _coupling(cross, omega, in_second)
+        response = choice.coupling.response(omega)
+        one, other = _equally_sharp([a * response, b] if in_second else [a, b * response], omega)
+        likeness = _highest(one.conj() * other, omega)[1] / (np.linalg.norm(one) * np.linalg.norm(other))
+        tried.append((likeness, one, other, choice))
+    _, a, b, choice = max(tried, key=itemgetter(0))
+    return (
+        fft.irfft(a)[: len(first)],
+        fft.irfft(b)[: len(second)],
+        choice,
+        _moved_by_tail(cross, omega, choice),
+    )
 
 
-def _correlation(first: Floats, second: Floats) -> Floats:
-    """Pearson's coefficient of the parts that overlap, for each lag.
+def _correlation(first: Floats, second: Floats) -> tuple[Floats, Floats]:
+    """Pearson's coefficient of the parts that overlap, for each lag, and the share of signal in them.
 
-    It is 0 where most of both traces' signal lies outside the overlap. Counting only the overlap keeps
-    the ends of the records from passing for the ends of the beam.
+    The coefficient is 0 where most of both traces' signal lies outside the overlap. Counting only
+    the overlap keeps the ends of the records from passing for the ends of the beam.
     """
-    lags = np.arange(1 - len(first), len(second))
+    lags: Integers = np.arange(1 - len(first), len(second))
     start = np.maximum(-lags, 0)
     stop = np.minimum(len(first), len(second) - lags)
     count = stop - start
     sums = []
     spreads = []
-    for trace, shift in ((first, 0), (second, lags)):
+    for trace, shift in ((first, np.zeros_like(lags)), (second, lags)):
         running = np.append(0, np.cumsum(trace))
         running_squares = np.append(0, np.cumsum(trace**2))
         sums.append(running[stop + shift] - running[start + shift])
@@ -177,7 +208,8 @@ def _correlation(first: Floats, second: Floats) -> Floats:
     usable = (np.maximum(*shares) > 0.5) & (np.minimum(*shares) > 1e-3)
     usable &= count > min(len(first), len(second)) / 8
     covariance = correlate(second, first, method="fft") - sums[0] * sums[1] / count
-    return np.asarray(np.where(usable, covariance, 0) / np.sqrt(np.where(usable, spreads[0] * spreads[1], 1)))
+    scale = np.sqrt(np.where(usable, spreads[0] * spreads[1], 1))
+    return np.where(usable, covariance, 0) / scale, np.where(usable, shares[0] * shares[1], 0)
 
 
 def _moved(trace: Floats, lag: float, length: int) -> Floats:
@@ -246,9 +278,9 @@ def align(first: Floats, second: Floats, trusted_beyond: float) -> Alignment:
     tells such shifts apart, and an instrument's own response can move that outline so far.
     """
     spacing = _bunch_spacing(second, trusted_beyond) or _bunch_spacing(first, trusted_beyond)
-    first, second, coupling, coupling_lags = _prepared(first, second)
-    correlation = _correlation(first, second)
-    heights = np.abs(correlation)
+    first, second, choice, from_tail = _prepared(first, second)
+    correlation, share = _correlation(first, second)
+    heights = np.abs(correlation) * share**0.05  # of two equal fits, prefer the one that explains more
     top = int(np.argmax(heights))
 
     def peak_at(index: int) -> Peak:
@@ -282,16 +314,16 @@ def align(first: Floats, second: Floats, trusted_beyond: float) -> Alignment:
                 value = np.interp(lag + len(first) - 1, np.arange(len(correlation)), correlation)
                 rivals.append(Peak(lag, float(value)))
     rivals.sort(key=lambda peak: -abs(peak.correlation))
-    near_lags = [lag for lag in coupling_lags if abs(lag) < 1 / math.sqrt(sharpness)]
+    near_lags = [lag for lag in choice.shifts if abs(lag) < 1 / math.sqrt(sharpness)]
     errors = {
         "noise": _chance_product(residual, slope) / sharpness,
-        "shapes": math.hypot(_skew(heights, top, best.lag + len(first) - 1), np.std(near_lags)),
+        "shapes": math.hypot(_skew(heights, top, best.lag + len(first) - 1), np.std(near_lags), from_tail),
     }
     return Alignment(
         best=best,
         rivals=rivals,
         errors=errors,
-        coupling=coupling,
+        coupling=choice.coupling,
         significance=abs(best.correlation) / noise,
         first=first,
         second=second,

@@ -19,7 +19,7 @@ _VARIANCE_SHARE = 0.7118
 EFFICIENCY = 0.858
 
 _ROUNDS = 15
-_BORROWED_HITS = 30  # a channel's width is drawn to the usual one, as if it had this many usual hits too
+_FEW_HITS = 20  # with so few, a channel's width is taken halfway between its own and the usual one
 _WIDEST_PER_USUAL = 8
 _SIDE_WINDOWS = 5  # dark counts are measured before the peak, in a span this many times the peak's
 _CHANCE = 1e-7
@@ -97,8 +97,8 @@ def find_peaks(which: Integers, lag_ns: Floats) -> Peaks:
         if (total > MIN_HITS / 2).any():
             usual_ns = max(float(np.sqrt(np.median(variance[total > MIN_HITS / 2]))), MIN_WIDTH_NS)
         widest_ns = min(_WIDEST_PER_USUAL * usual_ns, MAX_WIDTH_NS)
-        variance = (total * variance + _BORROWED_HITS * usual_ns**2) / (total + _BORROWED_HITS)
-        width_ns = np.sqrt(variance).clip(MIN_WIDTH_NS, widest_ns)
+        trust = total**2 / (total**2 + _FEW_HITS**2)
+        width_ns = (np.sqrt(variance) ** trust * usual_ns ** (1 - trust)).clip(MIN_WIDTH_NS, widest_ns)
 
     in_reaches = (lag_ns - centre_ns[which]) / (_REACH * width_ns[which])
     inside = sums(np.abs(in_reaches) <= 1).astype(np.int64)

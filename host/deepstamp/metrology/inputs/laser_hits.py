@@ -1,6 +1,7 @@
 """A laser run's hits, as times since the laser's trigger. See docs/tasks/calibration/laser.md."""
 
 from dataclasses import dataclass, replace
+from decimal import Decimal
 from pathlib import Path
 from typing import Any
 
@@ -12,13 +13,14 @@ from ...events import NO_TIME
 from ...files import is_pipe, read_chunks, temporary_copy
 from ...formats.records import CHANNELS
 from ...stats.arrays import Floats, Integers, Mask
-from ...tables import Kind, read_events, read_table, rounding_step
-from ...tables.timed import UNIT_NS, header_names, with_unit
+from ...tables import Kind, Table, read_columns, read_events, rounding_step
+from ...tables.timed import UNIT_NS, with_unit
 from ..estimators.pairing import nearest
 from ..intervals import HARMLESS
 
-_SHOT_COLUMNS = ("shot", "event")
-_BINARY = (".parquet", ".h5", ".hdf5", ".npy", ".root")
+_OPTIONAL = {"unix_ns": Kind.INTEGER_OR_NAT, "flags": Kind.TEXT}
+_OPTIONAL |= dict.fromkeys(("ps", "shot", "event"), Kind.INTEGER)
+_OPTIONAL |= {f"time_{unit}": Kind.FLOAT for unit in UNIT_NS}
 _COARSEST_FLOAT_NS = 0.005
 
 
@@ -61,8 +63,7 @@ def _decoded_rows(path: Path) -> _Rows:
     )
 
 
-def _dated_rows(path: Path, shot_columns: list[str]) -> _Rows:
-    table = read_table(path, {"channel": Kind.INTEGER, "unix_ns": Kind.INTEGER_OR_NAT}, ["ps", *shot_columns])
+def _dated_rows(path: Path, table: Table, shot: Integers | None) -> _Rows:
     if step := rounding_step(table["unix_ns"]):
         raise InputError(
             f"{path}: every unix_ns is a multiple of {step}, so a spreadsheet has rounded the times; "
@@ -73,43 +74,37 @@ def _dated_rows(path: Path, shot_columns: list[str]) -> _Rows:
         channel=table["channel"][timed],
         whole_ns=table["unix_ns"][timed],
         rest_ns=table.get("ps", np.zeros(len(timed)))[timed] / 1000,
-        shot=table[shot_columns[0]][timed] if shot_columns else None,
+        shot=None if shot is None else shot[timed],
         is_dated=True,
         left_out=int(np.count_nonzero(~timed)),
     )
 
 
-def _daq_rows(path: Path, names: set[str], shot_columns: list[str]) -> _Rows:
-    if not (found := with_unit(path, names, "time")):
-        raise InputError(
-            f"{path}: found no header row with the columns channel and time_ns; the time may also be "
-            "time_ps, time_us, time_s or unix_ns, and its name must give its unit"
-        )
-    column, unit_ns = found
-    table = read_table(path, {"channel": Kind.INTEGER, column: Kind.FLOAT}, shot_columns)
+def _daq_rows(path: Path, table: Table, column: str, unit_ns: Decimal, shot: Integers | None) -> _Rows:
     ns: NDArray[Any] = table[column] * float(unit_ns)
     largest_ns = np.abs(ns).max(initial=0)
     if largest_ns > 2**62:
         raise InputError(f"{path}: {column} reaches {largest_ns / 1e9:.3g} s; check the unit in its name")
     if np.spacing(largest_ns) > _COARSEST_FLOAT_NS:
-        ns = read_table(path, {column: Kind.DECIMAL})[column] * unit_ns
+        ns = read_columns(path, {column: Kind.DECIMAL}).named[column] * unit_ns
     whole_ns = ns.astype(np.int64)
-    return _Rows(
-        channel=table["channel"],
-        whole_ns=whole_ns,
-        rest_ns=(ns - whole_ns.astype(ns.dtype)).astype(np.float64),
-        shot=table[shot_columns[0]] if shot_columns else None,
-    )
+    rest_ns = (ns - whole_ns.astype(ns.dtype)).astype(np.float64)
+    return _Rows(channel=table["channel"], whole_ns=whole_ns, rest_ns=rest_ns, shot=shot)
 
 
 def _rows(path: Path) -> _Rows:
-    if path.is_dir() or path.suffix.lower() in _BINARY:
+    if path.is_dir():
         return _decoded_rows(path)
-    names = header_names(path)
-    shot_columns = [name for name in _SHOT_COLUMNS if name in names]
-    if "unix_ns" not in names or any(f"time_{unit}" in names for unit in UNIT_NS):
-        return _daq_rows(path, names, shot_columns)
-    return _decoded_rows(path) if "flags" in names else _dated_rows(path, shot_columns)
+    table = read_columns(path, ["channel"], _OPTIONAL).named
+    shot = table.get("shot", table.get("event"))
+    if found := with_unit(path, table, "time"):
+        return _daq_rows(path, table, *found, shot)
+    if "unix_ns" not in table:
+        raise InputError(
+            f"{path} has no column time_ns; the time may also be time_ps, time_us, time_s or unix_ns, "
+            "but its name must give its unit"
+        )
+    return _decoded_rows(path) if "flags" in table else _dated_rows(path, table, shot)
 
 
 def _triggers_of(rows: _Rows, is_trigger: Mask) -> tuple[Integers, Mask]:
@@ -124,7 +119,7 @@ def _triggers_of(rows: _Rows, is_trigger: Mask) -> tuple[Integers, Mask]:
 
 
 def read_hits(path: Path | str, trigger_channel: int) -> Hits:
-    """Reads a table of events from `decode`, or a DAQ's text table with `channel` and `time_ns`."""
+    """Reads a table of events from `decode`, or a DAQ's table with `channel` and `time_ns`."""
     path = Path(path)
     if is_pipe(path):
         with temporary_copy(read_chunks(path), str(path)) as copy:
@@ -142,7 +137,8 @@ def read_hits(path: Path | str, trigger_channel: int) -> Hits:
     trigger, has_trigger = _triggers_of(rows, is_trigger)
     used = has_trigger & ~is_trigger
     if not used.any():
-        raise InputError(f"{path}: no hit on another channel belongs to a shot with exactly one trigger")
+        advice = "; the column shot or event must number the laser's shots" if rows.shot is not None else ""
+        raise InputError(f"{path}: no hit on another channel belongs to a shot with one trigger{advice}")
     lag_ns = (rows.whole_ns - rows.whole_ns[trigger]) + (rows.rest_ns - rows.rest_ns[trigger])
 
     warnings = []

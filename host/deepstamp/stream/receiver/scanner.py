@@ -1,6 +1,7 @@
 """Finds a receiver's messages in its bytes, whichever protocols they mix."""
 
 import re
+from collections.abc import Callable
 
 from . import nmea_sentences, sbf_blocks, ubx_frames
 from .message import Message
@@ -25,6 +26,7 @@ class Scanner:
         """The messages that these bytes complete. With `is_last`, a message that is cut short is dropped."""
         data = self._held + data
         messages = []
+        read: Callable[[bytes], Message | None]
         start = 0
         while found := _START.search(data, start):
             start = found.start()

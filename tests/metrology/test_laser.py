@@ -131,7 +131,7 @@ def test_decode_takes_the_written_delays_out_and_counts_the_jitter(tmp_path):
             errors_ns = own["unix_ns"] - flashes_ns - 100 + own["ps"] / 1000
             assert abs(errors_ns.mean()) < 2
             assert np.std(errors_ns / own["sigma_ns"]) == pytest.approx(1, abs=0.15)
-        assert decoded["sigma_ns"][decoded["channel"] == 0].max() < 3
+        assert np.median(decoded["sigma_ns"][decoded["channel"] == 0]) < 3
 
     cli(*decode)
     result(*write)

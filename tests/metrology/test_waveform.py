@@ -78,9 +78,11 @@ def test_the_ends_of_the_records_are_not_taken_for_the_ends_of_the_train():
     assert aligned(Train(bunches=200, unevenness=0), first_bunch_ns=-1000).delay.sigma_ns > 100
 
 
-def test_a_trace_of_noise_is_refused():
-    with pytest.raises(InputError, match="do not show the same beam"):
-        aligned(Train(), pickup=lambda current: np.random.default_rng(2).normal(size=len(current)))
+def test_a_trace_of_noise_or_of_another_signal_is_refused():
+    noise = np.random.default_rng(2).normal(size=len(SCOPE.fine_ns))
+    for other in (noise, Cable().signal(SCOPE.fine_ns)):
+        with pytest.raises(InputError, match="do not show the same beam"):
+            aligned(Train(), pickup=lambda current, other=other: other)
 
 
 @pytest.mark.parametrize("delay_ns", [403, 589])

@@ -5,10 +5,12 @@ import io
 import json
 import re
 import struct
+import subprocess
 import threading
 import time
 from binascii import crc_hqx
 from contextlib import closing, contextmanager
+from dataclasses import replace
 from datetime import datetime
 from urllib.request import urlopen
 
@@ -20,6 +22,7 @@ from deepstamp.formats import nmea
 from deepstamp.formats.position import Position
 from deepstamp.monitor.live.server import serve
 from deepstamp.monitor.receiver import sources
+from deepstamp.monitor.receiver.antenna import Antenna
 from deepstamp.monitor.receiver.metrics import ReceiverMetrics
 from deepstamp.monitor.receiver.state import ReceiverState
 from deepstamp.readout.ports import open_source
@@ -282,3 +285,36 @@ def test_what_is_no_receiver_is_refused(tmp_path):
     assert "only for ports" in refused("receiver", "status", tmp_path / "noise", "--follow")
     with closing(Terminal()) as terminal:
         assert "nothing came" in refused("receiver", "status", terminal.path, "--duration", "50ms")
+
+
+@pytest.mark.soak
+@pytest.mark.usefixtures("rtklib")
+def test_a_real_day_of_single_frequency_positions_gives_no_warning_until_it_is_moved(timetransfer, tmp_path):
+    import hatanaka
+
+    for name, source in (
+        ("day.rnx", "p3/ESBC00DNK_R_20201770000_01D_30S_MO.crx.gz"),
+        ("nav.rnx", "ppp/nav.rnx.gz"),
+    ):
+        (tmp_path / name).write_bytes(hatanaka.decompress(timetransfer / source))
+    (tmp_path / "settings").write_text("pos1-ionoopt=brdc\npos1-tropopt=saas\npos1-elmask=10\n")
+    solve = "rnx2rtkp -k settings -p 0 -n -o day.nmea day.rnx nav.rnx"
+    subprocess.run(solve.split(), cwd=tmp_path, check=True, capture_output=True)
+    epochs = []
+    state_of((tmp_path / "day.nmea").read_bytes(), on_epoch=epochs.append)
+    assert len(epochs) == 2880
+
+    def moves(from_epoch):
+        follower = Antenna()
+        seen = set()
+        for count, epoch in enumerate(epochs):
+            x_m, y_m, z_m = epoch.location.position.xyz_m
+            position = Position.from_xyz(x_m, y_m + 3 * (count >= from_epoch), z_m)
+            follower.add(replace(epoch, location=replace(epoch.location, position=position)))
+            seen.add(follower.move)
+        return seen - {None}
+
+    assert not moves(len(epochs))
+    found = [bool(moves(hour * 120)) for hour in range(2, 24, 2)]
+    print(f"{sum(found)} of {len(found)} moves found")
+    assert sum(found) >= 8

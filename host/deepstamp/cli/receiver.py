@@ -97,7 +97,8 @@ def setup(
         str | None,
         typer.Option(
             metavar="METRES",
-            help="For a u-blox: the accuracy that the survey must reach, or that --position has. [default: 2m]",
+            help="For a u-blox: the accuracy that the survey must reach, or that of --position. "
+            "[default: 2m]",
         ),
     ] = None,
     no_check: Annotated[

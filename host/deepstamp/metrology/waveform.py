@@ -22,8 +22,8 @@ MONITOR_SIGN = "from the beam passing the monitor to the oscilloscope's input"
 # The CERN note found that a current transformer's delay depends on the set-up by about this much.
 EDGE_UNCERTAINTY_NS = 10.0
 _LEAST_CORRELATION = 0.5
-_GOOD_CORRELATION = 0.8
-_LEAST_SIGNIFICANCE = 7
+_GOOD_CORRELATION = 0.9
+_LEAST_SIGNIFICANCE = 10
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -76,6 +76,18 @@ def test_snews_accepts_the_messages_and_changes_nothing(models, age_h, real, is_
         assert checked["is_test"] is is_test
 
 
+@pytest.mark.filterwarnings("ignore:no explicit representation of timezones")
+def test_the_file_to_publish_gives_one_message_of_each_tier(models, tmp_path):
+    """`snews_pt publish` gives each file's content to `create_messages`."""
+    path = saved(tmp_path / "events.csv", stream())
+    (burst,) = json.loads(cli("snews", path, "--detector", "X", "--out", tmp_path, "--json").stdout)["bursts"]
+    assert burst["publish"].endswith("_TimingTier.json")
+    with open(burst["publish"]) as file:
+        sent = [message.model_dump(mode="json") for message in models.create_messages(**json.load(file))]
+    assert [message["tier"] for message in sent] == ["CoincidenceTier", "TimingTier"]
+    assert {message["neutrino_time_utc"] for message in sent} == {burst["first_utc"]}
+
+
 def test_a_burst_in_a_leap_second():
     events = stream()
     events["gps_ns"] += 1167264017 * NS - ZERO_GPS_NS - 500 * NS  # 2016-12-31T23:59:60

@@ -1,15 +1,16 @@
 """`deepstamp snews`."""
 
 import os
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
 from ..errors import InputError
-from ..files import STDIO, refuse_overwrite
+from ..files import is_pipe, refuse_overwrite
 from ..plots import check_plot
-from ..units import parse_duration
+from ..units import counted, parse_duration
 from . import _using as using
 from ._analysis import Json, Plot, print_json, warn
 from ._stopping import until_stopped
@@ -20,7 +21,7 @@ def _duration(text: str) -> Any:
 
 
 def _prepare(folder: Path) -> None:
-    """A folder that cannot be written must not come to light only at the supernova."""
+    """Makes the folder and checks it now, so that a fault does not first show during a supernova."""
     try:
         folder.mkdir(parents=True, exist_ok=True)
     except OSError as error:
@@ -32,39 +33,59 @@ def _prepare(folder: Path) -> None:
 def _report(summary: dict[str, Any]) -> None:
     for text in summary["warnings"]:
         warn(text)
-    line = "bursts: {}; {used} events, {watched_s:.1f} s watched, {blind_s:.1f} s blind"
+    lines = [
+        f"{counted(len(summary['bursts']), 'burst')} in {counted(summary['used'], 'event')}; "
+        f"{summary['watched_s']:.1f} s watched, {summary['blind_s']:.1f} s blind"
+    ]
     if summary["watched_s"]:
-        line += (
-            "; background {background_hz:.3g} Hz, threshold {threshold} in {window_s:g} s, "
-            "false alarms {false_alarm_hz:.2g} Hz"
+        lines.append(
+            f"background {summary['background_hz']:.3g} Hz, threshold {summary['threshold']} events in "
+            f"{summary['window_s']:g} s; false alarms are expected at {summary['false_alarm_hz']:.2g} Hz"
         )
-    typer.echo(line.format(len(summary["bursts"]), **summary), err=True)
+    typer.echo("\n".join(lines), err=True)
 
 
 def snews(
-    events: Annotated[Path, typer.Argument(help="Any output of decode; or -, for a live pipe from read.")],
-    detector: Annotated[str, typer.Option(metavar="NAME", help="The detector's name in SNEWS.")],
-    out: Annotated[Path, typer.Option(metavar="DIR", help="The folder for the messages.")],
-    window: Annotated[str, _duration("Of the sliding count.")] = "10s",
-    baseline: Annotated[str, _duration("The live time over which the background is measured.")] = "1h",
-    false_alarm: Annotated[str, _duration("At most one false alarm in this time, on average.")] = "365d",
+    events: Annotated[
+        Path, typer.Argument(help="A table of events from `decode`, or - for a live pipe from `read`.")
+    ],
+    detector: Annotated[
+        str, typer.Option(metavar="NAME", help="The name by which SNEWS knows the detector.")
+    ],
+    out: Annotated[Path, typer.Option(metavar="DIR", help="Write the messages into this folder.")],
+    window: Annotated[str, _duration("Count the events in a sliding window of this length.")] = "10s",
+    baseline: Annotated[
+        str, _duration("Measure the background over this much time before each window.")
+    ] = "1h",
+    false_alarm: Annotated[
+        str, _duration("Set the threshold so that the background reaches it at most once in this time.")
+    ] = "365d",
     background_hz: Annotated[
-        float | None, typer.Option(metavar="RATE", help="A known background, instead of measuring it.")
+        float | None, typer.Option(metavar="RATE", help="Use this background rate instead of measuring it.")
     ] = None,
-    real: Annotated[bool, typer.Option("--real", help="Do not mark the messages as tests.")] = False,
+    real: Annotated[
+        bool,
+        typer.Option("--real", help="Write real alerts. Without this, every message is marked as a test."),
+    ] = False,
     channels: using.Channels = None,
     slave: using.Slave = None,
     accept: using.Accept = None,
     json: Json = False,
     plot: Plot = None,
 ) -> None:
-    """Find bursts of events, and write SNEWS 2.0 messages about them. Nothing is sent."""
+    """Find supernova bursts, and write SNEWS 2.0 messages about them.
+
+    Nothing is sent. Each burst gets two files. Give only the one that ends in TimingTier.json to SNEWS's
+    publishing tool, which makes both messages from it.
+    """
     from .. import tables
     from ..supernova import BurstFinder, Trigger, snews_messages, watch, write_messages
     from ..supernova.finder import COUNTED
     from ..supernova.messages import check_detector
     from ..supernova.plot import plot as draw
+    from ..supernova.plot import strength
     from ..tables import uncertainty
+    from ..tables.events_in import events_and_notices
     from ..tables.usable import decoding_warnings, lost_events, parse_accepted
 
     check_detector(detector)
@@ -83,17 +104,26 @@ def snews(
     common = uncertainty.summarised(uncertainty.of_one_channel(uncertainty.of_table(metadata), chosen))
     _prepare(out)
 
-    bursts, entries = [], []
+    strongest = []
+    entries = []
 
     def announce(burst: Any) -> None:
         messages = snews_messages(burst, detector, real=real, notes=notes, about=common)
-        paths, warnings = write_messages(messages, out), messages[0]["meta"]["warnings"]
-        facts = {"warnings": warnings, "is_test": messages[0]["is_test"], "messages": list(map(str, paths))}
-        bursts.append(burst)
-        entries.append(burst.summary() | facts)
+        paths = write_messages(messages, out)
+        warnings = messages[0]["meta"]["warnings"]
+        strongest[:] = [max([*strongest, burst], key=strength)]
+        entries.append(
+            burst.summary()
+            | {
+                "warnings": warnings,
+                "is_test": messages[0]["is_test"],
+                "messages": list(map(str, paths)),
+                "publish": str(paths[-1]),
+            }
+        )
         typer.echo(
             f"burst at {burst.first_utc}: {len(burst.gps_ns)} events, {burst.peak} in one window; "
-            f"false alarms as strong: {burst.false_alarm_hz:.2g} Hz",
+            f"the background gives one as strong at {burst.false_alarm_hz:.2g} Hz",
             err=True,
         )
         for text in warnings:
@@ -102,19 +132,20 @@ def snews(
         if not json:
             print(*paths, sep="\n", flush=True)
 
-    if events == STDIO or events.is_fifo():
+    if is_pipe(events):
         with until_stopped():
-            for burst in watch(tables.follow_events(events, slave), finder, warn):
+            for burst in watch(events_and_notices(events, slave, live=True), finder, warn):
                 announce(burst)
-        rest = finder.finish()
+        rest: Iterable[Any] = finder.finish()
     else:
-        rest = finder.search(tables.read_events(events, slave))
+        rest = finder.search_chunks(events_and_notices(events, slave, live=False))
     for burst in rest:
         announce(burst)
-    summary: dict[str, Any] = {"bursts": entries, "lost": lost_events(metadata)} | finder.summary() | common
+    lost = finder.lost or lost_events(metadata)
+    summary: dict[str, Any] = {"bursts": entries, "lost": lost} | finder.summary() | common
     summary["warnings"] += notes
     if plot:
-        draw(bursts, plot, detector)
+        draw(strongest, plot, detector)
     _report(summary)
     if json:
         print_json(summary)

@@ -10,14 +10,17 @@ from ..events import Flag
 from ..tables.usable import HARMLESS, count_flags, flags_text
 from ..time.scales import leap_table
 from ..time.text import utc_text
+from ..units import counted
 
 
 @dataclass(frozen=True)
 class Burst:
-    """`gps_ns` and `flags` are those of its events, background included.
+    """A burst that was found. `gps_ns` and `flags` are those of its events, background included.
 
-    `unusable` counts rows in it or next to it that have no usable time, `unusable_before` of them just
-    before its first event. `around_gps_ns` has its surroundings too, for a picture.
+    `unusable` counts the rows in it or next to it that have no usable time, and `unusable_before` those of
+    them just before its first event. `gaps` counts the places in it or next to it where the stream said that
+    rows are missing. `around_gps_ns` has the surrounding events too, for a picture. `pulser_hz` is None,
+    unless the burst is made by evenly spaced test pulses.
     """
 
     gps_ns: NDArray[np.int64]
@@ -35,6 +38,8 @@ class Burst:
     p_value: float
     false_alarm_hz: float
     around_gps_ns: NDArray[np.int64]
+    gaps: int = 0
+    pulser_hz: float | None = None
 
     @property
     def first_unix_ns(self) -> int:
@@ -46,19 +51,33 @@ class Burst:
 
     @property
     def warnings(self) -> list[str]:
-        first = Flag(int(self.flags[0]) & ~HARMLESS.value)
-        doubtful = count_flags(self.flags & ~np.uint32(HARMLESS.value))
-        notes = {
-            f"the Slave lost events in it: {self.after_loss} are flagged after_loss": self.after_loss,
-            f"{self.unusable} rows in it or next to it have no usable time": self.unusable,
-            f"{self.unusable_before} of those come just before it, so it may have begun earlier": (
-                self.unusable_before
-            ),
-            f"its first event is flagged {first.words}": first,
-            f"it has flagged events ({flags_text(doubtful)})": doubtful,
-            "it was still going on when the stream ended or the longest burst was reached": self.cut_short,
-        }
-        return [text for text, applies in notes.items() if applies]
+        """Sentences that say why the burst, or the time of its first event, may be wrong."""
+        notes = []
+        if self.pulser_hz is not None:
+            notes.append(
+                f"its events are evenly spaced, at {self.pulser_hz:.4g} Hz, so it comes from a pulser and is "
+                "marked as a test"
+            )
+        if self.after_loss:
+            notes.append(f"the Slave lost events in it, at {counted(self.after_loss, 'place')}")
+        if self.gaps:
+            notes.append(
+                "the stream says that rows are missing in it or next to it, so it may have begun earlier"
+            )
+        if self.unusable:
+            notes.append(f"it has {counted(self.unusable, 'row')} with no usable time in it or next to it")
+        if self.unusable_before:
+            notes.append(
+                f"it follows {counted(self.unusable_before, 'row')} with no usable time, so it may have "
+                "begun earlier"
+            )
+        if first := Flag(int(self.flags[0]) & ~HARMLESS.value):
+            notes.append(f"its first event is flagged {first.words}")
+        if doubtful := count_flags(self.flags & ~np.uint32(HARMLESS.value)):
+            notes.append(f"it has flagged events ({flags_text(doubtful)})")
+        if self.cut_short:
+            notes.append("it had not ended when the stream did, or 12 windows after its trigger")
+        return notes
 
     def summary(self) -> dict[str, Any]:
         """An entry of `bursts` in `snews --json`."""
@@ -83,6 +102,8 @@ class Burst:
             "flags": dict(count_flags(self.flags)),
             "after_loss": self.after_loss,
             "unusable": self.unusable,
+            "gaps": self.gaps,
+            "pulser_hz": self.pulser_hz,
             "cut_short": self.cut_short,
             "warnings": self.warnings,
         }

@@ -1,21 +1,26 @@
-"""The trigger: the count in a sliding window, against the background measured before it."""
+"""Takes a stream or a table as it comes, and gives its usable events to the search in time order."""
 
-from collections.abc import Collection
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from collections.abc import Collection, Iterable, Iterator
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from ..errors import InputError
 from ..events import Events, Flag
-from ..stats.arrays import Rows
+from ..stats.arrays import Rows, joined
+from ..tables.notices import Missing
 from ..tables.usable import HARMLESS, Screen, on_channels
-from ..time.scales import NS
+from ..time.scales import NS, leap_table
+from ..time.text import format_time
+from ..units import counted
 from .burst import Burst
-from .chance import Background
-from .history import ROW, History
-from .onset import find_extent
+from .candidate import LEAST_STEP_NS
+from .history import ROW
+from .search import BLOCK, Account, Rise, Search, Trigger
+from .sorting import in_time_order
+
+__all__ = ["COUNTED", "BurstFinder", "Trigger", "rise_text"]
 
 # Better an alert that says its time is doubtful than none. With these flags a time is right to about 1 ms.
 COUNTED = (
@@ -29,42 +34,26 @@ COUNTED = (
     | Flag.OTHER_SCALE
     | Flag.UNCALIBRATED
 )
-DISORDER_NS = NS  # rows may be this far out of order
-_DAY_NS = 86400 * NS
-_LONGEST = 12  # windows from a trigger to the end of its burst
-_BLOCK = 1 << 13
-_EXACT_S = 1e5  # windows: a stated background counts as measured for this long
+DISORDER_NS = NS  # rows of a live stream may be this far out of order
+_LATEST_NS = 2**62
 
 
-@dataclass(frozen=True, kw_only=True)
-class Trigger:
-    """`false_alarm_ns` is the least mean time between false alarms. `background_hz` replaces measuring."""
-
-    window_ns: int = 10 * NS
-    baseline_ns: int = 3600 * NS
-    false_alarm_ns: int = 365 * _DAY_NS
-    background_hz: float | None = None
-
-    def __post_init__(self) -> None:
-        if not 1000 <= self.window_ns <= 3600 * NS:
-            raise InputError("--window must be from 1us to 1h")
-        if not 2 * self.window_ns <= self.baseline_ns <= 30 * _DAY_NS:
-            raise InputError("--baseline must be from two windows to 30d")
-        if not 100 * self.window_ns <= self.false_alarm_ns <= 10**9 * _DAY_NS:
-            raise InputError("--false-alarm must be from 100 windows to 1e9d, for its rate to be known")
-        if self.background_hz is not None and not 0 < self.background_hz <= 1e8:
-            raise InputError(f"--background-hz is {self.background_hz}; it must be above 0, and up to 1e8")
+def _unix_ns(gps_ns: int) -> int:
+    return int(leap_table().to_unix(np.array([gps_ns]))[0][0])
 
 
-class _Alarm(NamedTuple):
-    gps_ns: int
-    threshold: int
-    background: Background
+def rise_text(rise: Rise) -> str:
+    """A sentence for the user about one rise."""
+    return (
+        f"at {format_time(_unix_ns(rise.gps_ns), 0)} the rate rose from {rise.before_hz:.2g} Hz to "
+        f"{rise.after_hz:.2g} Hz and stayed up, as when a run starts, so that is no burst"
+    )
 
 
 class BurstFinder:
-    """Give it one stream, with `feed` and then `finish`, or a whole table with `search`.
+    """Finds bursts among the events on `channels` that have only `accepted` flags.
 
+    Give it one stream, with `feed` and then `finish`, or one table, with `search` or `search_chunks`.
     The sizes of the pieces never change the result.
     """
 
@@ -74,229 +63,206 @@ class BurstFinder:
         channels: Collection[int] | None = None,
         accepted: Flag = COUNTED,
     ) -> None:
-        self.trigger, self.screen = trigger or Trigger(), Screen(accepted)
-        self.restarts = self._unsearched = self._unsearched_peak = 0
-        self._channels, self._window_s = channels, self.trigger.window_ns / NS
-        self._watched_s = self._blind_s = self._expected = 0.0
-        self._latest: tuple[float, int] | None = None
+        self.trigger = trigger or Trigger()
+        self.screen = Screen(accepted)
+        self.restarts = 0
+        self.lost = 0  # events that the stream's notices say were lost
+        self._channels = channels
+        self._account = Account()
+        self._gaps = 0
+        self._gap_spans: list[tuple[int, int]] = []  # in GPS ns
+        self._after_gap = False  # since the last usable event, and likewise:
+        self._skipped = 0
         self._begin()
 
     def _begin(self) -> None:
-        self._history, self._held = History(), np.empty(0, ROW)
-        self._newest = self._skipped = 0
-        self._next = self._floor = 0  # the first event not yet looked at, and the first after the last burst
-        self._alarm: _Alarm | None = None
+        self._search = Search(self.trigger, self._account)
+        self._held = np.empty(0, ROW)
+        self._newest_ns = 0
+        self._quiet_ns = 0
 
     @property
     def triggered(self) -> bool:
-        """Whether a burst has begun that is not yet reported."""
-        return self._alarm is not None
+        """Whether the count has crossed the threshold, and the outcome is not yet reported."""
+        return self._search.candidate is not None
 
-    def feed(self, events: Events) -> list[Burst]:
-        """Returns the bursts that have ended. A step back in time begins a new stream."""
-        rows, bursts = self._rows(events), []
+    @property
+    def rises(self) -> list[Rise]:
+        """The times so far at which the count crossed the threshold and the rate then stayed up."""
+        return self._account.rises
+
+    def feed(self, events: Events | Missing) -> list[Burst]:
+        """Returns the bursts that have ended. A step back in time begins a new stream.
+
+        A `Missing` says that the stream lacks rows at this place.
+        """
+        rows = self._rows(events)
+        bursts = []
         while len(rows):
-            newest = np.maximum(np.maximum.accumulate(rows["gps_ns"][:_BLOCK]), self._newest)
-            back = np.flatnonzero(rows["gps_ns"][:_BLOCK] < newest - DISORDER_NS)
-            count = int(back[0]) if len(back) else len(newest)
+            self._quiet_ns = 0
+            times = rows["gps_ns"][:BLOCK]
+            newest_ns = np.maximum(np.maximum.accumulate(times), self._newest_ns)
+            back = np.flatnonzero(times < newest_ns - DISORDER_NS)
+            count = int(back[0]) if len(back) else len(times)
             if count:
-                self._newest = int(newest[count - 1])
-                bursts += self._take(rows[:count], self._newest - DISORDER_NS)
+                self._newest_ns = int(newest_ns[count - 1])
+                bursts += self._take(rows[:count], self._newest_ns - DISORDER_NS)
             if len(back):
                 bursts += self._restart()
             rows = rows[count:]
         return bursts
 
     def pause(self) -> list[Burst]:
-        """Says that a window or more has passed with no event, which ends a burst."""
-        return self._take(self._held[:0], self._newest + 1) + self._drain(cut=False)
+        """Says that a window, and at least 10 s, has passed with no event. Returns the bursts that this ends.
+
+        Call it again for as long as the silence lasts: a faint burst needs more than one pause.
+        """
+        self._quiet_ns += max(self.trigger.window_ns, LEAST_STEP_NS)
+        bursts = self._take(self._held[:0], _LATEST_NS)
+        return bursts + self._with_trailing(self._search.advance(quiet_ns=self._quiet_ns))
 
     def finish(self) -> list[Burst]:
-        return self._take(self._held[:0], self._newest + 1) + self._drain(cut=True)
+        """Says that the stream has ended. Returns the bursts that were not yet reported."""
+        bursts = self._take(self._held[:0], _LATEST_NS)
+        return bursts + self._with_trailing(self._search.advance(ended=True))
 
     def search(self, events: Events) -> list[Burst]:
         """All the bursts of a table, whose rows may be in any order."""
         rows = self._rows(events)
-        rows = rows[np.argsort(rows["gps_ns"], kind="stable")]
-        bursts = []
-        for start in range(0, len(rows), _BLOCK):
-            self._history.append(rows[start : start + _BLOCK])
-            bursts += self._advance()
-        return bursts + self.finish()
+        return self._add(rows.take(np.argsort(rows["gps_ns"], kind="stable"))) + self.finish()
+
+    def search_chunks(self, chunks: Iterable[Events | Missing]) -> Iterator[Burst]:
+        """As `search`, for a table of any size in chunks. It is sorted through a temporary file."""
+        for rows in in_time_order(map(self._rows, chunks)):
+            yield from self._add(rows)
+        yield from self.finish()
 
     def summary(self) -> dict[str, Any]:
-        """`false_alarm_hz` is the mean over the time watched, at the thresholds that were in force."""
+        """What was searched. `false_alarm_hz` is the mean over the time watched, at the thresholds then."""
+        account = self._account
+        watched_s = account.watched_ns / NS
+        return {
+            "window_s": self.trigger.window_ns / NS,
+            "background_hz": account.background_hz,
+            "threshold": account.threshold,
+            "false_alarm_hz": account.expected_false_alarms / watched_s if watched_s else None,
+            "expected_false_alarms": account.expected_false_alarms,
+            "watched_s": watched_s,
+            "blind_s": account.blind_ns / NS,
+            "unsearched": account.unsearched,
+            "restarts": self.restarts,
+            "gaps": self._gaps,
+            "rises": [
+                {"unix_ns": _unix_ns(rise.gps_ns), "before_hz": rise.before_hz, "after_hz": rise.after_hz}
+                for rise in account.rises
+            ],
+            **self.screen.summary(),
+            "warnings": self._warnings(),
+        }
+
+    def _warnings(self) -> list[str]:
+        account = self._account
         warnings = self.screen.warnings("the stream")
         if not self.screen.used:
-            warnings.append(
-                "nothing was searched: there is no usable event, on the channels that were chosen"
-            )
-        elif not self._watched_s:
+            warnings.append("nothing was searched: the chosen channels have no event with a usable time")
+        elif not account.watched_ns:
             warnings.append(
                 "nothing was searched: the stream is too short to measure a background; give --background-hz"
             )
         if self.restarts:
-            warnings.append(f"time went back {self.restarts} times; the background was measured anew")
-        background_hz, threshold = self._latest or (None, None)
-        # A burst at the very start joins the background, and then shows only by its share of the events.
-        crowded = self._unsearched_peak >= (threshold or 0) or 2 * self._unsearched > self.screen.used
-        if self._watched_s and self._unsearched > 1 and crowded:
             warnings.append(
-                f"{self._unsearched} events came before a background was measured, up to "
-                f"{self._unsearched_peak} in a window; to search those too, give --background-hz"
+                f"the stream went back in time {counted(self.restarts, 'time')}, and the background was "
+                "measured again from there"
             )
-        return {
-            "window_s": self._window_s,
-            "background_hz": background_hz,
-            "threshold": threshold,
-            "false_alarm_hz": self._expected / self._watched_s if self._watched_s else None,
-            "expected_false_alarms": self._expected,
-            "watched_s": self._watched_s,
-            "blind_s": self._blind_s,
-            "unsearched": self._unsearched,
-            "restarts": self.restarts,
-            **self.screen.summary(),
-            "warnings": warnings,
-        }
+        # A burst at the very start joins the background, and then shows only by its share of the events.
+        crowded = (
+            account.unsearched_peak >= (account.threshold or 0) or 2 * account.unsearched > self.screen.used
+        )
+        if account.watched_ns and account.unsearched > 1 and crowded:
+            warnings.append(
+                f"{account.unsearched} events came before a background was measured, up to "
+                f"{account.unsearched_peak} in a window; to search those too, give --background-hz"
+            )
+        if account.rises:
+            more = len(account.rises) - 1
+            others = f"; --json lists {counted(more, 'more such rise')}" if more else ""
+            warnings.append(rise_text(account.rises[0]) + others)
+        if self._gaps:
+            warnings.append(
+                f"the stream reported {counted(self._gaps, 'gap')}, in which nothing was searched"
+            )
+        if self.lost:
+            warnings.append(f"the stream reported {counted(self.lost, 'lost event')}")
+        return warnings
 
-    def _rows(self, events: Events) -> Rows:
+    def _rows(self, events: Events | Missing) -> Rows:
+        """The events that are counted, each with what is missing before it."""
+        if isinstance(events, Missing):
+            self._note(events)
+            return np.empty(0, ROW)
         events = on_channels(events, self._channels)
         used = np.flatnonzero(self.screen.passes(events))
-        rows = np.empty(len(used), ROW)
+        rows = np.zeros(len(used), ROW)
         for name in ("gps_ns", "sigma_ns", "flags"):
             rows[name] = events[name][used]
         skipped = np.diff(used, prepend=-1 - self._skipped, append=len(events)) - 1
-        rows["skipped"], self._skipped = skipped[:-1], int(skipped[-1])
+        rows["skipped"] = skipped[:-1]
+        self._skipped = int(skipped[-1])
+        if len(rows):
+            rows["after_gap"][0] = self._after_gap
+            self._after_gap = False
         return rows
+
+    def _note(self, missing: Missing) -> None:
+        self._after_gap = True
+        self.lost += missing.lost
+        if not missing.lost:
+            self._gaps += 1
+        # A notice stands at the head of its block, which can be many rows before the gap itself.
+        until_ns = missing.until_unix_ns
+        if until_ns is not None and until_ns < _LATEST_NS:
+            from_ns = min(missing.from_unix_ns or until_ns - 1, until_ns)
+            first_ns, last_ns = leap_table().from_unix(np.array([from_ns, until_ns]))[0].tolist()
+            self._gap_spans.append((first_ns, last_ns))
+
+    def _add(self, rows: Rows) -> list[Burst]:
+        """Searches rows that are in order, and are not before those searched so far."""
+        if not len(rows):
+            return []
+        times = rows["gps_ns"]
+        for first_ns, last_ns in self._gap_spans:
+            start = np.searchsorted(times, first_ns, "right")
+            rows["after_gap"][start : np.searchsorted(times, last_ns) + 1] = True
+        self._gap_spans = [span for span in self._gap_spans if span[1] > times[-1]]
+        return self._search.add(rows)
+
+    def _with_trailing(self, bursts: list[Burst]) -> list[Burst]:
+        """A burst that ends with the last event is also next to whatever is missing since."""
+        if bursts and bursts[-1].gps_ns[-1] == self._search.history.times[-1]:
+            last = bursts[-1]
+            bursts[-1] = replace(
+                last, unusable=last.unusable + self._skipped, gaps=last.gaps + self._after_gap
+            )
+        return bursts
 
     def _restart(self) -> list[Burst]:
         self.restarts += 1
         if self.restarts > 100 + self.screen.used // 1000:
             raise InputError("the stream is not in time order; give it as a file, which is sorted first")
-        bursts, skipped = self.finish(), self._skipped
+        bursts = self.finish()
         self._begin()
-        self._skipped = skipped
         return bursts
 
     def _take(self, rows: Rows, before_gps_ns: int) -> list[Burst]:
-        held = np.concatenate([self._held, rows])
-        held = held[np.argsort(held["gps_ns"], kind="stable")]
-        if len(self._history) and len(held) and held["gps_ns"][0] < self._history.times[-1]:
-            late = held["gps_ns"] < self._history.times[-1]  # only after a pause, which was then no silence
-            self._skipped += int(late.sum())
-            self.screen.used -= int(late.sum())
-            held = held[~late]
+        """Holds these rows, and searches all that are held and are before a time."""
+        held = joined([self._held, rows], ROW)
+        held = held.take(np.argsort(held["gps_ns"], kind="stable"))
+        searched_ns = self._search.history.times
+        if len(searched_ns):  # a row can be older than these only after a pause, which was then no silence
+            late = int(np.searchsorted(held["gps_ns"], searched_ns[-1]))
+            self._skipped += late
+            self.screen.used -= late
+            held = held[late:]
         ready = int(np.searchsorted(held["gps_ns"], before_gps_ns))
         self._held = held[ready:]
-        if not ready:
-            return []
-        self._history.append(held[:ready])
-        return self._advance()
-
-    def _drain(self, cut: bool) -> list[Burst]:
-        bursts = []
-        while self._alarm and (burst := self._close(self._alarm, ended=True, cut=cut)):
-            bursts += [burst, *self._advance()]
-        return bursts
-
-    def _advance(self) -> list[Burst]:
-        bursts = []
-        while self._alarm or self._next < len(self._history):
-            if not self._alarm:
-                self._scan()
-            elif burst := self._close(self._alarm):
-                bursts.append(burst)
-            else:
-                return bursts
-        if len(self._history):
-            needed = int(self._history.times[-1]) - 4 * max(self.trigger.window_ns, NS)
-            dropped = self._history.forget(needed, self.trigger.baseline_ns)
-            self._next, self._floor = self._next - dropped, max(self._floor - dropped, 0)
-        return bursts
-
-    def _counts(self, rows: NDArray[np.int64]) -> NDArray[np.int64]:
-        """The events in the window that ends with each of these."""
-        times = self._history.times
-        begin = np.searchsorted(times, times[rows] - self.trigger.window_ns, "right")
-        return np.asarray(rows + 1 - np.maximum(begin, self._floor))
-
-    def _backgrounds(self, times: NDArray[np.int64]) -> tuple[Background, NDArray[np.int64]]:
-        """One for each slot of time, ending before any window of that slot begins; and each event's slot."""
-        slot = max(self.trigger.window_ns, NS)
-        slots, which = np.unique(times // slot, return_inverse=True)
-        if (rate := self.trigger.background_hz) is None:
-            return self._history.background(
-                slots * slot - self.trigger.window_ns, self.trigger.baseline_ns
-            ), which
-        seconds = np.full(len(slots), _EXACT_S * max(self._window_s, 1 / rate))
-        return Background(rate * seconds - 0.5, seconds), which
-
-    def _scan(self) -> None:
-        history, window_s = self._history, self._window_s
-        rows = np.arange(self._next, min(self._next + _BLOCK, len(history)))
-        times = history.times[rows]
-        measured, which = self._backgrounds(times)
-        armed = (measured.seconds >= window_s / 2)[which]
-        background = Background(measured.events, np.maximum(measured.seconds, window_s / 2))
-        thresholds = background.threshold(window_s, NS / self.trigger.false_alarm_ns)
-        counts = self._counts(rows)
-        over = np.flatnonzero(armed & (counts >= thresholds[which]))
-        count = int(over[0]) + 1 if len(over) else len(rows)
-        rows, which, armed = rows[:count], which[:count], armed[:count]
-
-        watched_s = history.live_gaps_ns(rows) * armed / NS
-        self._expected += float(watched_s @ background.false_alarm_hz(thresholds, window_s)[which])
-        self._watched_s += float(watched_s.sum())
-        self._blind_s += int(times[count - 1] - history.times[max(rows[0] - 1, 0)]) / NS - float(
-            watched_s.sum()
-        )
-        self._unsearched += int(np.count_nonzero(~armed))
-        self._unsearched_peak = int(counts[:count][~armed].max(initial=self._unsearched_peak))
-        self._next += count
-        here = Background(float(background.events[which[-1]]), float(background.seconds[which[-1]]))
-        if armed[-1]:
-            self._latest = here.rate_hz, int(thresholds[which[-1]])
-        if len(over):
-            self._alarm = _Alarm(int(times[count - 1]), int(thresholds[which[-1]]), here)
-
-    def _close(self, alarm: _Alarm, ended: bool = False, cut: bool = False) -> Burst | None:
-        """The burst, once the window has stayed under the threshold for its own length."""
-        times, window = self._history.times, self.trigger.window_ns
-        limit = alarm.gps_ns + _LONGEST * window
-        rows = np.arange(self._next - 1, np.searchsorted(times, limit, "right"))
-        counts = self._counts(rows)
-        over = rows[counts >= alarm.threshold]
-        top = int(over[(np.diff(times[over], append=limit + 2 * window) > window).argmax()])
-        end = min(int(times[top]) + window, limit)
-        if times[-1] <= end and not ended:
-            return None
-        stop = int(np.searchsorted(times, end, "right"))
-        peak = int(counts[: top + 1 - rows[0]].argmax())
-        start = max(int(np.searchsorted(times, alarm.gps_ns - 2 * window)), self._floor)
-        rate_hz = alarm.background.rate_hz
-        extent = find_extent(times[start:stop], int(rows[peak]) - start, rate_hz)
-        first, last, earliest, latest = (start + place for place in extent)
-
-        mine, beside = self._history.rows[first : last + 1], self._history.rows[first : last + 2]
-        trailing = self._skipped if last + 1 == len(times) else 0
-        burst = Burst(
-            gps_ns=mine["gps_ns"].copy(),
-            flags=mine["flags"].copy(),
-            first_sigma_ns=float(mine["sigma_ns"][0]),
-            onset_range_ns=(int(times[earliest] - times[first]), int(times[latest] - times[first])),
-            unusable=int(beside["skipped"].sum()) + trailing,
-            unusable_before=int(mine["skipped"][0]),
-            after_loss=int(np.count_nonzero(beside["flags"] & Flag.AFTER_LOSS.value)),
-            cut_short=end == limit or (cut and top + 1 == len(times)),
-            background_hz=rate_hz,
-            window_s=self._window_s,
-            threshold=alarm.threshold,
-            peak=int(counts[peak]),
-            p_value=alarm.background.p_value(int(counts[peak]), self._window_s),
-            false_alarm_hz=float(alarm.background.false_alarm_hz(counts[peak], self._window_s)),
-            around_gps_ns=times[np.searchsorted(times, alarm.gps_ns - 4 * window) : stop].copy(),
-        )
-        if end < limit:  # a rate that stays up becomes the new background, and so stops alarming
-            self._history.exclude(first, last)
-        self._alarm, self._next, self._floor = None, stop, stop
-        return burst
+        return self._add(held[:ready])

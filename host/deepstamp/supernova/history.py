@@ -1,9 +1,8 @@
-"""The recent events, with the live time and the count from which the background is measured."""
+"""The recent events of a stream, in time order."""
 
 import numpy as np
-from numpy.typing import NDArray
 
-from ..stats.arrays import Rows
+from ..stats.arrays import Integers, Mask, Rows
 from ..time.scales import NS
 from .chance import Background
 
@@ -13,89 +12,97 @@ ROW = np.dtype(
         ("sigma_ns", np.float64),
         ("flags", np.uint32),
         ("skipped", np.int64),  # rows with no usable time, since the event before
+        ("after_gap", np.bool_),  # the stream says that rows are missing since the event before
     ]
 )
-
-_RECENT, _SILENCE = 32, 20  # a gap of 20 times the mean of the last 32 has a chance of 2e-7
-_MIN_RECENT = 8
+_COLUMNS = ("times", "total", "live_ns", "counted", "silences")
 
 
 class History:
-    """Events in time order. The gap before an event is live unless it hides an outage or a burst.
+    """Events with running sums beside them. Each of `_COLUMNS` has one entry for each event.
 
-    An outage that counted as live time would lower the background, and the events after it would
-    look like a burst.
+    Events less than `merge_ns` apart are one *interaction*, as when several channels see one test pulse or
+    one muon. Only interactions are counted. `total` is their number up to and including each event.
+    `Baseline` fills in the other sums.
     """
 
-    def __init__(self) -> None:
+    times: Integers
+    total: Integers
+    live_ns: Integers
+    counted: Integers
+    silences: Integers
+
+    def __init__(self, merge_ns: int) -> None:
+        self._merge_ns = merge_ns
         self._rows = np.empty(0, ROW)
-        self._columns = np.empty((3, 0), np.int64)
-        self._size = 0
+        self._columns = np.empty((len(_COLUMNS), 0), np.int64)
+        self._resize(0)
 
     def __len__(self) -> int:
-        return self._size
-
-    @property
-    def rows(self) -> Rows:
-        return self._rows[: self._size]
-
-    @property
-    def times(self) -> NDArray[np.int64]:
-        return self._columns[0, : self._size]
-
-    @property
-    def live_ns(self) -> NDArray[np.int64]:
-        """Summed up to each event."""
-        return self._columns[1, : self._size]
-
-    @property
-    def counted(self) -> NDArray[np.int64]:
-        """The live gaps up to each event."""
-        return self._columns[2, : self._size]
+        return len(self.rows)
 
     def append(self, rows: Rows) -> None:
-        old, size = self._size, self._size + len(rows)
+        old = len(self)
+        size = old + len(rows)
         if size > len(self._rows):
             self._move(0, 2 * size)
-        self._rows[old:size], self._columns[0, old:size], self._size = rows, rows["gps_ns"], size
-        times, new = self.times, np.arange(old, size)
-        before, back = np.maximum(new - 1, 0), np.maximum(new - 1 - _RECENT, 0)
-        gaps, known = times[new] - times[before], before - back
-        silent = (known >= _MIN_RECENT) & (gaps * (known / _SILENCE) > times[before] - times[back])
-        live = (new > 0) & ~silent & (rows["skipped"] == 0)
-        for column, steps in ((self.live_ns, gaps * live), (self.counted, live)):
-            column[old:] = np.cumsum(steps) + (column[old - 1] if old else 0)
+        self._resize(size)
+        self.rows[old:] = rows
+        self.times[old:] = rows["gps_ns"]
+        begins = self.intervals_ns(old, size) >= self._merge_ns
+        if not old:
+            begins[0] = True
+        self.total[old:] = np.cumsum(begins) + (self.total[old - 1] if old else 0)
 
-    def exclude(self, first: int, last: int) -> None:
-        """Takes these events, and the gaps between them, out of the background."""
-        for column in (self.live_ns, self.counted):
-            column[last + 1 :] -= column[last] - column[first]
-            column[first : last + 1] = column[first]
+    def intervals_ns(self, start: int, stop: int) -> Integers:
+        """For each of these events, the time since the one before. It is 0 for the stream's first."""
+        return np.diff(self.times[start:stop], prepend=self.times[max(start - 1, 0)])
 
-    def live_gaps_ns(self, rows: NDArray[np.int64]) -> NDArray[np.int64]:
-        return self.live_ns[rows] - self.live_ns[np.maximum(rows - 1, 0)]
+    def begins_interaction(self, start: int, stop: int) -> Mask:
+        """Which of these events are the first of an interaction."""
+        return np.diff(self.total[start:stop], prepend=self._total_before(start)) > 0
 
-    def background(self, ends_gps_ns: NDArray[np.int64], length_ns: int) -> Background:
-        """Over the last `length_ns` of live time before each end. Every end precedes the last event."""
-        after = np.searchsorted(self.times, ends_gps_ns)
-        last = np.maximum(after - 1, 0)
-        end = self.live_ns[last] + np.minimum(ends_gps_ns - self.times[last], self.live_gaps_ns(after)).clip(
-            0
-        )
-        start = np.maximum(end - length_ns, self.live_ns[0])
-        first = np.minimum(np.searchsorted(self.live_ns, start, "right") - 1, last)
-        return Background(self.counted[last] - self.counted[first], (end - start) / NS)
+    def is_interrupted(self, start: int, stop: int) -> Mask:
+        """Before which of these events rows are known to be missing, or to have no time."""
+        rows = self.rows[start:stop]
+        return np.asarray(rows["after_gap"] | (rows["skipped"] > 0))
 
-    def forget(self, before_gps_ns: int, length_ns: int) -> int:
-        """Drops events that no background ending after this time needs. Returns how many."""
-        row = max(int(np.searchsorted(self.times, before_gps_ns)) - 1, 0)
-        drop = int(np.searchsorted(self.live_ns, self.live_ns[row] - length_ns)) - _RECENT - 2
-        if drop < max(self._size // 2, 1024):
+    def window_counts(self, start: int, stop: int, window_ns: int, floor: int) -> Integers:
+        """The interactions in the window that ends with each of these events, from event `floor` on."""
+        first = np.searchsorted(self.times, self.times[start:stop] - window_ns, "right").clip(floor)
+        before = np.where(first > 0, self.total[first - 1], self._total_before(0))
+        return np.asarray(self.total[start:stop] - before)
+
+    def sample(self, from_gps_ns: int, until_gps_ns: int) -> Background:
+        """The interactions of a span and its length, both without the known interruptions."""
+        start, stop = np.searchsorted(self.times, [from_gps_ns, until_gps_ns], "right").tolist()
+        interrupted = self.is_interrupted(start, stop + 1)
+        edges = np.concatenate([[from_gps_ns], self.times[start:stop], [until_gps_ns]])
+        missing_ns = int(np.diff(edges)[: len(interrupted)][interrupted].sum())
+        events = self.begins_interaction(start, stop) & ~interrupted[: stop - start]
+        return Background(int(events.sum()), (until_gps_ns - from_gps_ns - missing_ns) / NS)
+
+    def forget(self, count: int) -> int:
+        """Drops the first `count` events, if that is worth moving the rest. Returns how many."""
+        if count < max(len(self) // 2, 1024):
             return 0
-        self._move(drop, len(self._rows))
-        return drop
+        self._move(count, len(self._rows))
+        return count
+
+    def _total_before(self, row: int) -> int:
+        return int(self.total[row - 1] if row else self.total[0] - 1)
 
     def _move(self, first: int, room: int) -> None:
-        rows, columns, size = np.empty(room, ROW), np.empty((3, room), np.int64), self._size - first
-        rows[:size], columns[:, :size] = self.rows[first:], self._columns[:, first : self._size]
-        self._rows, self._columns, self._size = rows, columns, size
+        size = len(self) - first
+        rows = np.empty(room, ROW)
+        rows[:size] = self.rows[first:]
+        columns = np.empty((len(_COLUMNS), room), np.int64)
+        columns[:, :size] = self._columns[:, first : len(self)]
+        self._rows = rows
+        self._columns = columns
+        self._resize(size)
+
+    def _resize(self, size: int) -> None:
+        self.rows = self._rows[:size]
+        for name, column in zip(_COLUMNS, self._columns, strict=True):
+            setattr(self, name, column[:size])

@@ -25,6 +25,7 @@ Message = dict[str, Any]
 
 
 def check_detector(name: str) -> None:
+    """Refuses a name that cannot stand in a message."""
     if not (name.strip() and name.isprintable() and len(name) <= 100):
         raise InputError(f"--detector is {name[:40]!r}; give the detector's name, in up to 100 characters")
 
@@ -38,13 +39,16 @@ def snews_messages(
     now_ns: int | None = None,
     about: Mapping[str, Any] | None = None,
 ) -> list[Message]:
-    """The coincidence message and the timing message. They are tests, unless `real` and recent.
+    """The coincidence message and the timing message. Publish only the second: SNEWS makes both from it.
+
+    They are marked as tests unless `real` is true, the burst is recent, and it is not a pulser's.
 
     `notes` are warnings about the whole stream; they join the burst's own in `meta`. `about` has further
     keys for `meta`, such as the uncertainty that is common to all times.
     """
     check_detector(detector)
-    warnings, start = [*burst.warnings, *notes], burst.gps_ns[:1]
+    warnings = [*burst.warnings, *notes]
+    start = burst.gps_ns[:1]
     if leap_table().to_unix(start)[1][0]:
         start = start // NS * NS - 1
         warnings.append(
@@ -54,7 +58,10 @@ def snews_messages(
     utc = utc_text(*leap_table().to_unix(start))[0].decode()
     recent = 0 <= (time.time_ns() if now_ns is None else now_ns) - burst.first_unix_ns <= MAX_AGE_NS
     if real and not recent:
-        warnings.append("it is not within the past 48 hours by this computer's clock, so it is marked a test")
+        warnings.append(
+            "it is not within the past 48 hours by this computer's clock, so it is marked as a test"
+        )
+    is_real = real and recent and burst.pulser_hz is None
     # Readers that hold JSON numbers as floats would round the absolute times.
     facts = {
         key: value for key, value in burst.summary().items() if key not in ("first_unix_ns", "first_gps_ns")
@@ -65,14 +72,14 @@ def snews_messages(
         name = f"{detector}_{tier}_{utc}"
         return {
             "id": name,
-            "uuid": str(uuid.uuid5(_NAMESPACE, f"{name} {len(burst.gps_ns)} {real and recent}")),
+            "uuid": str(uuid.uuid5(_NAMESPACE, f"{name} {len(burst.gps_ns)} {is_real}")),
             "tier": tier,
             "schema_version": SCHEMA_VERSION,
             "detector_name": detector,
             "machine_time_utc": utc,
             "neutrino_time_utc": utc,
             "p_val": burst.p_value,
-            "is_test": not (real and recent),
+            "is_test": not is_real,
             "meta": facts | {"warnings": warnings, "software": f"deepstamp {__version__}"},
         }
 
@@ -85,7 +92,7 @@ def snews_messages(
 
 
 def write_messages(messages: Sequence[Message], folder: Path | str) -> list[Path]:
-    """One JSON file for each, whole or not at all, named after its detector, time and tier."""
+    """Writes each message to a JSON file named after its detector, time and tier. Returns the paths."""
     paths = []
     for message in messages:
         detector = re.sub(r"[^A-Za-z0-9]+", "-", message["detector_name"]).strip("-") or "detector"

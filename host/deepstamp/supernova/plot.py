@@ -11,6 +11,11 @@ from .burst import Burst
 _SHOWN = 20  # events at the onset
 
 
+def strength(burst: Burst) -> float:
+    """The burst's peak, as a multiple of the threshold."""
+    return burst.peak / burst.threshold
+
+
 def plot(bursts: Sequence[Burst], path: Path, title: str = "") -> None:
     """The strongest burst: the count in the sliding window, and the events at its onset."""
     with figure(path, (8, 6)) as drawn:
@@ -18,7 +23,7 @@ def plot(bursts: Sequence[Burst], path: Path, title: str = "") -> None:
         if not bursts:
             drawn.text(0.5, 0.5, "no burst was found", horizontalalignment="center")
             return
-        burst = max(bursts, key=lambda each: each.peak / each.threshold)
+        burst = max(bursts, key=strength)
         whole, onset = drawn.subplots(2)
         t = (burst.around_gps_ns - burst.gps_ns[0]) / 1e9
         own = (burst.gps_ns - burst.gps_ns[0]) / 1e9

@@ -59,7 +59,7 @@ BEFORE_A_RUN = {
 
 
 @pytest.mark.parametrize("before", BEFORE_A_RUN)
-@pytest.mark.parametrize(("rate_hz", "seconds"), [(0.2, 1000), (1, 30), (1, 600), (100, 60)])
+@pytest.mark.parametrize(("rate_hz", "seconds"), [(0.2, 1000), (1, 40), (1, 600), (100, 60)])
 def test_no_start_of_a_run_is_a_burst(before, rate_hz, seconds):
     for seed in range(2):
         assert not search(table(*BEFORE_A_RUN[before], steady(rate_hz, 7200, 7200 + seconds, seed)))[0]

@@ -104,7 +104,7 @@ def snews(
     common = uncertainty.summarised(uncertainty.of_one_channel(uncertainty.of_table(metadata), chosen))
     _prepare(out)
 
-    strongest = []
+    strongest: list[Any] = []  # the one burst to draw
     entries = []
 
     def announce(burst: Any) -> None:

@@ -98,7 +98,7 @@ class Search:
 
     def advance(self, quiet_ns: int = 0, ended: bool = False) -> list[Burst]:
         """Goes as far as it can, given that no row has come for `quiet_ns` or that the stream has `ended`."""
-        bursts = []
+        bursts: list[Burst] = []
         while (candidate := self.candidate) or self._next < len(self.history):
             if not candidate:
                 self._scan()

@@ -6,7 +6,10 @@ class InputError(Exception):
 
 
 class DataWarning(UserWarning):
-    """Events were lost or repeated, or their times need care. The commands print the same."""
+    """Warns that events were lost or repeated, that their times need care, or that a file's name misleads.
+
+    The commands print the same text after `warning:`.
+    """
 
 
 def missing_extra(what: str, extra: str) -> InputError:

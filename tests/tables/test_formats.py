@@ -69,6 +69,12 @@ def test_bad_json_lines(tmp_path, second, cause):
         read_events(tmp_path / "e.jsonl")
 
 
+def test_a_json_array_is_told_what_it_is(tmp_path):
+    (tmp_path / "e.json").write_text(json.dumps([{"channel": 2, "unix_ns": T}], indent=2))
+    with pytest.raises(InputError, match="not JSON Lines"):
+        read_events(tmp_path / "e.json")
+
+
 @pytest.mark.parametrize("form", FORMATS)
 def test_the_manuals_selection_of_good_events(tmp_path, form):
     flags = LOADERS[form](write(tmp_path / f"e.{form}"))["flags"]

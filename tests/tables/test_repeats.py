@@ -5,11 +5,12 @@ import json
 import numpy as np
 import pytest
 
-from deepstamp import NO_TIME, DataWarning, Flag, read_events
+from deepstamp import NO_TIME, DataWarning, Flag, read_events, read_metadata
 from deepstamp.events import EVENT
 from deepstamp.tables import open_writer
 from deepstamp.tables.repeats import Repeats
 
+from ..beam.test_tof import result_of, through_slaves
 from ..helpers import Run, cli, write_events
 
 NS = 10**9
@@ -153,3 +154,17 @@ def test_the_commands_count_an_overlap_once_and_say_so(tmp_path):
         assert not summary.get("bursts")
         assert "twice.csv: 300 rows repeat" in summary["warnings"][0]
         assert result.stderr.count("300 rows repeat") == 1
+
+
+def test_a_repeated_file_does_not_shrink_the_error_of_tof(tmp_path):
+    command = through_slaves(tmp_path, "--bunches", "--events", 100, "--extractions", 4)
+    once = result_of(*command)
+    for name in ("detector", "kicker"):
+        events = read_events(tmp_path / f"{name}.npy")
+        described = read_metadata(tmp_path / f"{name}.npy")
+        with open_writer(tmp_path / f"{name}.npy") as writer:
+            writer.write(np.concatenate([events, moved(events, 1)]))
+            writer.close(described)
+    twice = result_of(*command)
+    assert (twice["tof_ns"], twice["stat_ns"]) == (once["tof_ns"], once["stat_ns"])
+    assert sum("rows repeat" in text for text in twice["warnings"]) == 2

@@ -66,9 +66,10 @@ def _parts(folder: Path, slave: str | None) -> dict[Path, metadata.Metadata]:
 
 
 def read_metadata(path: Path | str, slave: str | None = None) -> metadata.Metadata:
-    """What the writer recorded, or `{}` where that is not known, as for a pipe or an edited CSV.
+    """Returns a dictionary that says how the table at `path` was made.
 
-    For a folder: what its files agree on, with all their `inputs` and `rows`.
+    It is `{}` where that is not known, as for a pipe or an edited CSV. For a folder it has what the files
+    agree on, with all their `inputs` and `rows`. `slave` picks one Slave from a folder that has several.
     """
     path = Path(path)
     if is_pipe(path):
@@ -194,11 +195,14 @@ def follow_events(
 
 
 def read_events(path: Path | str, slave: str | None = None, *, keep_repeats: bool = False) -> Events:
-    """The events of a table in any format, or of a folder of Parquet files, in their order.
+    """Returns the events of a table as one structured array, in the table's order.
 
-    `-` is standard input. Where a column is absent, `gps_ns` comes from `unix_ns`, `sigma_ns` is NaN and
-    the others are 0. `slave` picks one from a table or a folder with several. Rows that repeat an earlier
+    `path` is a file in any format that `decode` writes, a folder of Parquet files, or `-` for standard
+    input. `slave` picks one Slave from a table or a folder that has several. Rows that repeat an earlier
     event are left out, with a `DataWarning`, unless `keep_repeats` is true.
+
+    The array has the columns of `decode --raw-columns`, with times in ns. Where the table lacks a column,
+    `gps_ns` comes from `unix_ns`, `sigma_ns` is NaN, and the others are 0.
     """
     whole = bytearray()
     for events in iter_events(path, slave, keep_repeats=keep_repeats):

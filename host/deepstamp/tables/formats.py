@@ -23,6 +23,7 @@ from .text import MAX_ROWS, Columns, find_header, kinds_of
 
 CHUNK_ROWS = 1 << 15
 _MODULES = {b"PAR1": ".arrow", hdf5.MAGIC: ".hdf5", npy.MAGIC: ".npy", root.MAGIC: ".root"}
+_JSON_KEY = re.compile(rb'\{\s*"\w+"\s*:')
 _RECORD = re.compile(rb"#@[0-9A] [-0-9]{7} [0-9]{10} ")
 
 
@@ -52,7 +53,7 @@ def seekable(path: Path, head: bytes, chunks: Iterator[bytes]) -> Iterator[Path]
 def text_layout(
     path: Path, head: bytes, chunks: Iterable[bytes], required: Columns, optional: Columns, live: bool = False
 ) -> tuple[Layout, Iterator[tuple[int, bytes]]]:
-    """As `find_header`, but a board's stream is refused with the advice to decode it."""
+    """As `find_header`, but with advice on what to do if the file is a board's stream or is JSON."""
     try:
         return find_header(path, chunks, required, optional, live)
     except InputError:
@@ -61,6 +62,11 @@ def text_layout(
             raise InputError(
                 f"{path} is a board's stream, not a table; decode it first, as in: "
                 f"deepstamp decode {path} -o events.csv"
+            ) from None
+        if _JSON_KEY.search(head[:1000]):
+            raise InputError(
+                f"{path} looks like JSON, but not JSON Lines; save it with one object on each line, and no "
+                "other lines"
             ) from None
         raise
 

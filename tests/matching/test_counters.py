@@ -203,3 +203,11 @@ def test_a_counter_that_is_described_wrongly(files):
     assert "turns cannot be counted" in refused(*command, "--bits", 31, "--tick", "100ps")
     assert "from 1 ps" in refused(*command, "--tick", "0ns")
     assert "give --apply and --bits" in refused(*command, "--apply-from", "2026-03-01")
+
+
+def test_a_turn_that_is_lost_in_one_pause_is_not_made_up_in_another():
+    run = Run(11, "dithered", missing=0)
+    run.pause(36 * S, 65 * S, pulses=False)
+    run.pause(103 * S, 64 * S, pulses=False)
+    run.pause(85 * S, 82 * S, events=False)
+    assert (judged(run)[run.events > 100 * S] & MatchFlag.TURN_UNSURE).all()

@@ -64,7 +64,9 @@ class DaqCounter:
         """The readings in nanoseconds, to the nearest, after so many `turns`."""
         if turns is not None and self.turn_ns and self.bits is not None:
             if (int(turns.max(initial=0)) + 1) * max(self.turn_ns, 2**self.bits) > _LIMIT_NS:
-                raise InputError("the counter wraps too often; the rows must be in the order of reading")
+                raise InputError(
+                    "unwrapped, the readings span over a century; check the tick, and the rows' order"
+                )
             counts = counts + (turns << self.bits)
         whole_ns, part = divmod(Fraction(self.tick_ns).limit_denominator(10**9), 1)
         if not part:

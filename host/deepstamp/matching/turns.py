@@ -42,6 +42,7 @@ class Turns:
         self._paired_gps = np.concatenate([stretch.gps_ns for stretch in paired])
         # Two tables of one run begin, pause and end within this time of each other.
         self._margin_ns = min(max(stretch.gap_ns for stretch in paired), self._turn_ns // 4)
+        self._is_end_sure = bool((np.diff(daq[paired[-1].rows[-1] :]) <= self._margin_ns).all())
         self._holes = self._find_holes(daq[: paired[0].rows[0] + 1])
 
     def unwrap(self, counts: Times, first_gps_ns: int | None = None) -> tuple[Times, int]:
@@ -57,15 +58,20 @@ class Turns:
             first_turn, _ = self._nearest_turn(wanted_ns - int(daq[0]))
             added, unsure = self._follow(daq, first_turn, is_start_told=True)
         else:
-            # The counter may have wrapped between the two tables' first rows.
-            first_turn, miss_ns = self._nearest_turn(self._first_ns - int(daq[0]))
-            added, unsure = self._follow(daq, 0)
-            if first_turn and miss_ns <= self._margin_ns and unsure < len(daq):
-                moved, moved_unsure = self._follow(daq, first_turn)
-                if moved_unsure == len(daq):
-                    added = moved
-                    unsure = moved_unsure
+            added, unsure = self._follow_from_pulses(daq)
         return self._counter.nanoseconds(counts, turns + added), unsure
+
+    def _follow_from_pulses(self, daq: Times) -> tuple[Times, int]:
+        """As `_follow`, for a table that begins in the pulses' first turn, or just across a wrap."""
+        added, unsure = self._follow(daq, 0)
+        first_turn, miss_ns = self._nearest_turn(self._first_ns - int(daq[0]))
+        if not first_turn or miss_ns > self._margin_ns:
+            return added, unsure
+        if unsure < len(daq):
+            added, unsure = self._follow(daq, first_turn)
+            return added, unsure if unsure == len(daq) else 0
+        # It may have begun across the wrap, and ended with the pulses only because it lost or gained a turn.
+        return added, 0 if (np.diff(daq) > self._margin_ns).any() else unsure
 
     def _find_holes(self, unpaired_head: Times) -> list[_Hole]:
         holes = [
@@ -92,6 +98,8 @@ class Turns:
         reached = np.maximum.accumulate(daq)
         unsure = len(daq)
         first_hole = len(daq)
+        steps = np.abs(np.diff(daq))
+        is_own_pause = steps > max(self._margin_ns, _longest_by_chance(steps))
         for hole in self._holes:
             near = int(np.searchsorted(reached, hole.before_ns - self._margin_ns - shift_ns))
             row = int(np.searchsorted(reached, hole.before_ns + self._margin_ns - shift_ns))
@@ -102,11 +110,15 @@ class Turns:
             turns, miss_ns = self._nearest_turn(-late_ns)
             if daq[row] - daq[row - 1] > self._margin_ns >= miss_ns:  # it paused with the pulses
                 changes[row] += turns
+                is_own_pause[row - 1] = False
                 shift_ns += turns * self._turn_ns
             elif not hole.is_continuous and not -self._margin_ns <= late_ns <= self._turn_ns // 2:
                 unsure = min(unsure, near)
 
-        steps = np.abs(np.diff(daq))
+        # The end proves nothing if a turn that was lost in a pause can have been made up elsewhere.
+        may_be_false_wrap = is_own_pause.sum() > 1 and (steps[is_own_pause] > self._turn_ns // 2).any()
+        if first_hole < len(daq) or may_be_false_wrap or not self._is_end_sure:
+            unsure = min(unsure, _first_row(is_own_pause))
         late_start_ns = int(daq[0]) + first_turn * self._turn_ns - self._first_ns
         late_end_ns = int(daq[-1]) + shift_ns - self._last_ns
         if late_end_ns + self._turn_ns <= self._margin_ns:  # there is room for a turn that nothing shows
@@ -119,6 +131,11 @@ class Turns:
                 may_begin_earlier = not is_start_told and late_start_ns > self._turn_ns // 2
                 unsure = min(unsure, 0 if may_begin_earlier else first_hole)
         return np.cumsum(changes), unsure
+
+
+def _longest_by_chance(steps: Times) -> float:
+    """The step that one table in twenty would have, if its rows came at random and at a steady rate."""
+    return float(np.median(steps) / np.log(2) * (np.log(len(steps)) + 3)) if len(steps) else 0.0
 
 
 def _first_row(is_odd_step: Mask) -> int:

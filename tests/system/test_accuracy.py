@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from benchmarks.accuracy import HARD, STANDARD, measure, two_slaves
+from benchmarks.accuracy import HARD, STANDARD, measure, pulse_to_pulse, two_slaves
 from deepstamp import Flag
 
 from ..helpers import Run, assert_honest, words, write_events
@@ -33,11 +33,25 @@ def test_sigma_is_honest_in_the_other_methods(decoding):
     assert 0.7 <= measure(1, {}, **decoding).pull <= 1.3
 
 
-def test_one_source_at_two_slaves_has_no_outliers():
+def test_two_slaves_agree_on_one_source():
     differences = two_slaves(2)
     assert len(differences) == 1200
     assert np.abs(differences).max() < 10
     assert differences.std() < 2.0 * 2**0.5
+
+
+def test_intervals_scatter_no_more_than_in_the_papers_figure_6():
+    found = pulse_to_pulse(1, "ascii", late_pulses=False)
+    assert found.intervals.shape == (2, 599)
+    assert found.intervals.std() < 3
+    assert not found.outliers.any()
+
+
+def test_late_marks_show_in_both_slaves_in_ascii_and_are_left_out_in_native():
+    in_ascii = pulse_to_pulse(1, "ascii", late_pulses=True)
+    assert in_ascii.outliers.all(axis=0).sum() == 2 * 6
+    in_native = pulse_to_pulse(1, "native", late_pulses=True)
+    assert np.abs(in_native.errors).max() < 3
 
 
 @pytest.mark.sweep

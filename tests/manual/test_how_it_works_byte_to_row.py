@@ -1,8 +1,8 @@
 """Every figure in docs/how-it-works/byte-to-row.md."""
 
 import re
+import shutil
 import zlib
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -13,9 +13,11 @@ from deepstamp.raw.arrivals import arrivals_of
 from deepstamp.stream.reader import Reader
 from deepstamp.time.text import format_time
 
-from ..helpers import SAMPLES, cli, rows
+from ..helpers import SAMPLES, rows
+from .pages import DOCS
 
-PAGE = (Path(__file__).parents[2] / "docs/how-it-works/byte-to-row.md").read_text(encoding="utf-8")
+NAME = "how-it-works/byte-to-row.md"
+PAGE = (DOCS / NAME).read_text(encoding="utf-8")
 RAW = (SAMPLES / "slave0.raw").read_bytes()
 EVENT = 10  # ours, among the stream's
 PULSE = 3
@@ -40,7 +42,9 @@ def test_the_bytes_and_their_check():
     (arrived,) = arrivals_of(SAMPLES / "slave0.raw").at(np.array([end]))
     assert stated(r"were there at (\S+)") in format_time(arrived, 3)
     events = int(stated(r"the (\d) events of this"))
-    assert zlib.crc32(RAW[end - 17 - 34 * (events + 1) : end - 17]) & 0xFFFF == int(stated(r"check, (\d+),"))
+    assert zlib.crc32(RAW[end - 17 - 34 * (events + 1) : end - 17]) & 0xFFFF == int(
+        stated(r"checksum, (\d+),")
+    )
 
 
 def test_the_tables_and_the_piece():
@@ -68,7 +72,7 @@ def test_the_tables_and_the_piece():
     assert piece["slope"] * 1e9 == pytest.approx(cell("`slope`"), abs=0.6)
 
 
-def test_the_sum_and_the_row():
+def test_the_sum_and_the_row(reader):
     edge, slope, offset, fibre, total = map(
         cell,
         (
@@ -83,7 +87,10 @@ def test_the_sum_and_the_row():
     assert slope == pytest.approx(edge * cell("`slope`") * 1e-9, abs=0.3)
     assert total == pytest.approx(edge + slope + offset + fibre, abs=0.01)
 
-    found = rows(cli("decode", SAMPLES / "slave0.raw", "--site", SAMPLES / "site.toml").stdout)[EVENT]
+    for name in ("slave0.raw", "slave0.arrivals", "site.toml"):
+        shutil.copy(SAMPLES / name, name)
+    reader.follow(NAME, changes=[(stated(r"\n(8,1.*)"), "...")])  # the row is compared below, to 0.1 ns
+    found = rows("\n".join(re.findall(r"^(?:channel|\d),.*", reader.printed[-1], re.MULTILINE)))[EVENT]
     (printed,) = rows(stated(r"\n(channel,.*\n)") + stated(r"\n(8,1.*)"))
     assert int(found["gps_ns"]) % 10**9 + int(found["ps"]) / 1000 == pytest.approx(total, abs=0.1)
     assert int(printed.pop("ps")) == pytest.approx(int(found.pop("ps")), abs=100)

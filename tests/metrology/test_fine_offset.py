@@ -117,7 +117,7 @@ def test_channels_with_unrelated_events_are_refused_and_nothing_is_written(tmp_p
 
 def test_a_raw_stream_in_place_of_its_table_is_sent_to_decode(table):
     raw = table.parent / "run" / "slave0.raw"
-    assert refused("calibrate", "offset", f"{raw}:0", f"{raw}:1").strip().endswith("`deepstamp decode`")
+    assert "decode it first" in refused("calibrate", "offset", f"{raw}:0", f"{raw}:1")
 
 
 def test_decode_says_what_share_of_the_events_have_a_fine_time(table):

@@ -166,6 +166,37 @@ def test_a_real_antenna_moved_by_3_m_is_reported(gnss, tmp_path, axis):
     assert found["move"]["at"].startswith("2025-05-20T12:38:3")
 
 
+def moves(epochs, first_moved, shift_m):
+    """Every move that is reported at any time, if these epochs' positions are shifted from one of them on."""
+    follower = Antenna()
+    seen = set()
+    for count, epoch in enumerate(epochs):
+        if count >= first_moved:
+            position = Position.from_xyz(*np.add(epoch.location.position.xyz_m, shift_m))
+            epoch = replace(epoch, location=replace(epoch.location, position=position))
+        follower.add(epoch)
+        seen.add(follower.move)
+    return seen - {None}
+
+
+def test_no_real_capture_warns_even_briefly_and_each_steady_one_shows_3_m(gnss):
+    steady = {
+        "abhiyaan_001",
+        "abhiyaan_005_time",
+        "abhiyaan_007",
+        "pyubx2_mixed",
+        "x5_false_sync",
+        "x5_pvt_58s",
+    }
+    for path, _ in captures(gnss):
+        epochs = []
+        state_of(path.read_bytes(), on_epoch=epochs.append)
+        assert not moves(epochs, len(epochs), (0, 0, 0)), path.name
+        for shift_m in 3 * np.eye(3) if path.stem in steady else ():
+            (move,) = moves(epochs, 0.6 * len(epochs), shift_m)
+            assert move.distance_m == pytest.approx(3, abs=0.5)
+
+
 def sentences(east_m, quality=lambda second: 1):
     def sentence(second):
         time_of_day = f"12{second // 60:02}{second % 60:02}"
@@ -304,17 +335,5 @@ def test_a_real_day_of_single_frequency_positions_gives_no_warning_until_it_is_m
     state_of((tmp_path / "day.nmea").read_bytes(), on_epoch=epochs.append)
     assert len(epochs) == 2880
 
-    def moves(from_epoch):
-        follower = Antenna()
-        seen = set()
-        for count, epoch in enumerate(epochs):
-            x_m, y_m, z_m = epoch.location.position.xyz_m
-            position = Position.from_xyz(x_m, y_m + 3 * (count >= from_epoch), z_m)
-            follower.add(replace(epoch, location=replace(epoch.location, position=position)))
-            seen.add(follower.move)
-        return seen - {None}
-
-    assert not moves(len(epochs))
-    found = [bool(moves(hour * 120)) for hour in range(2, 24, 2)]
-    print(f"{sum(found)} of {len(found)} moves found")
-    assert sum(found) >= 8
+    assert not moves(epochs, len(epochs), (0, 0, 0))
+    assert all(moves(epochs, hour * 120, (0, 3, 0)) for hour in range(2, 24, 2))

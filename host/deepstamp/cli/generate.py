@@ -7,10 +7,11 @@ from typing import Annotated, Any
 import typer
 
 from ..backends import backend
+from ..formats.position import parse_metres
 from ..formats.records import CHANNELS
 from ..units import parse_duration
 
-generate = typer.Typer(help="Make up inputs to try deepstamp on: a beam, a supernova, muons or a laboratory.")
+generate = typer.Typer(help="Make up inputs to try deepstamp on: particles, calibration runs or a receiver.")
 _START = "2026-03-01T12:00:00Z"
 
 Out = Annotated[Path, typer.Option(metavar="DIR", help="The folder to write.")]
@@ -28,6 +29,10 @@ def _rate(text: str) -> Any:
 
 def _sources() -> Any:
     return import_module(f"{backend('sim').__name__}.sources")
+
+
+def _rehearsals() -> Any:
+    return import_module(f"{backend('sim').__name__}.rehearsals")
 
 
 @generate.command()
@@ -156,3 +161,50 @@ def tracks(
 ) -> None:
     """Write one day of GPS tracks of a steady clock, in place of those that cggtts makes from RINEX."""
     import_module(f"{backend('sim').__name__}.tracks").write_tracks(output, start, seed)
+
+
+@generate.command()
+def laser(
+    out: Out,
+    tubes: Annotated[
+        int, typer.Option(min=1, max=10_000, metavar="N", help="How many photomultipliers there are.")
+    ] = 2212,
+    shots: Annotated[
+        int,
+        typer.Option(
+            min=1, max=10_000, metavar="N", help="How often the laser flashes. A tube sees a tenth."
+        ),
+    ] = 1000,
+    seed: Seed = 0,
+) -> None:
+    """Write hits.csv for calibrate laser, and the true offsets to truth.csv.
+
+    Channel 0 has the laser's trigger, and the last channel has the detector's own trigger. The light takes
+    250 ns to the tubes. Their hits come 310 ns after it, and the detector's trigger 420 ns after it.
+    """
+    _rehearsals().write_laser(out, seed, tubes, shots)
+
+
+@generate.command()
+def traces(out: Out, seed: Seed = 0) -> None:
+    """Write oscilloscope traces for calibrate waveform: echo.csv, beam-50ns.csv and beam-5ns.csv.
+
+    CH1 is a beam monitor with a delay of 580 ns. CH2 is a pick-up 70 m upstream, whose cable takes 403 ns.
+    """
+    _rehearsals().write_traces(out, seed)
+
+
+@generate.command()
+def receiver(
+    out: Out,
+    seconds: Annotated[
+        int, typer.Option(min=2, max=864_000, metavar="N", help="The capture's length.")
+    ] = 600,
+    move: Annotated[
+        str, typer.Option(metavar="METRES", help="How far east the antenna is moved, halfway through.")
+    ] = "0m",
+    start: Annotated[str, typer.Option(metavar="DATE", help="When the capture begins.")] = _START,
+    seed: Seed = 0,
+) -> None:
+    """Write receiver.sbf, a Septentrio's messages, for receiver status."""
+    _rehearsals().write_receiver(out, start, seed, seconds, parse_metres(move, "--move"))

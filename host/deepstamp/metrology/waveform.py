@@ -119,7 +119,8 @@ def trace_delay(a: Trace, b: Trace, edge_uncertainty_ns: float = EDGE_UNCERTAINT
     step_ns = min(a.step_ns, b.step_ns)
     reach = 1.1 * edge_uncertainty_ns / step_ns  # a peak that is just that far away must not slip out
     alignment = align(_resampled(a, step_ns), _resampled(b, step_ns), reach)
-    is_significant = alignment.significance >= _LEAST_SIGNIFICANCE
+    # Traces with many close bunches agree at many delays, which makes the noise look large.
+    is_significant = alignment.significance >= _LEAST_SIGNIFICANCE or alignment.spacing is not None
     if abs(alignment.best.correlation) < (_LEAST_CORRELATION if is_significant else _GOOD_CORRELATION):
         raise InputError(
             f"{a.name} and {b.name} do not show the same beam: at no delay do they agree better than noise "

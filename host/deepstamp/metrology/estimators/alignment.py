@@ -72,6 +72,7 @@ class Alignment:
     errors: dict[str, float]
     coupling: Coupling
     significance: float
+    spacing: float | None  # of the bunches, if they are too close to be told apart
     first: Floats
     second: Floats
     correlation: Floats
@@ -85,7 +86,7 @@ def _pedestal(trace: Floats) -> float:
 
 def _above_noise(spectrum: Spectrum) -> Floats:
     """A weight for each frequency: 1 where the trace has signal, and about 0.1 where it has only noise."""
-    power = uniform_filter1d(np.abs(spectrum) ** 2, max(len(spectrum) // 100, 9)).clip(1e-300)
+    power = uniform_filter1d(np.abs(spectrum) ** 2, max(len(spectrum) // 12, 9)).clip(1e-300)
     return np.asarray((power / (power + 2 * np.quantile(power, 0.2))) ** 2)
 
 
@@ -114,8 +115,8 @@ def _highest(cross: Spectrum, omega: Floats) -> tuple[float, float]:
     return lag, abs(float(turned.real.sum()))
 
 
-def _coupling(cross: Spectrum, omega: Floats, in_second: bool) -> _Choice:
-    """The coupling of one trace that best explains the phases of the cross-spectrum.
+def _couplings(cross: Spectrum, omega: Floats, in_second: bool) -> list[_Choice]:
+    """The couplings of one trace that explain the phases of the cross-spectrum: the simple ones, or the best.
 
     Only phases count here, so that a difference in bandwidth is not taken for a coupling.
     """
@@ -128,12 +129,12 @@ def _coupling(cross: Spectrum, omega: Floats, in_second: bool) -> _Choice:
     ranked = sorted(peaks, key=lambda coupling: -peaks[coupling][1])
     height = peaks[ranked[0]][1]
     good = [coupling for coupling in peaks if peaks[coupling][1] >= (1 - _AS_GOOD) * height]
-    chosen = good[0]
-    if chosen not in simple:
-        chosen = ranked[0]
+    chosen = [coupling for coupling in simple if coupling in good]
+    if not chosen:
+        chosen = ranked[:1]
         good = list({*good, *ranked[:3]})  # the true time constant lies between two that were tried
-    lag = peaks[chosen][0]
-    return _Choice(chosen, lag, height, [peaks[coupling][0] - lag for coupling in good])
+    lags = np.array([peaks[coupling][0] for coupling in good])
+    return [_Choice(each, peaks[each][0], height, (lags - peaks[each][0]).tolist()) for each in chosen]
 
 
 def _moved_by_tail(cross: Spectrum, omega: Floats, choice: _Choice) -> float:
@@ -172,10 +173,10 @@ def _prepared(first: Floats, second: Floats) -> tuple[Floats, Floats, _Choice, f
     cross = a.conj() * b
 
     tried = []
-    for in_second in (True, False):
-        choice = _coupling(cross, omega, in_second)
+    for choice in (*_couplings(cross, omega, True), *_couplings(cross, omega, False)):
         response = choice.coupling.response(omega)
-        one, other = _equally_sharp([a * response, b] if in_second else [a, b * response], omega)
+        coupled = [a * response, b] if choice.coupling.in_second else [a, b * response]
+        one, other = _equally_sharp(coupled, omega)
         likeness = _highest(one.conj() * other, omega)[1] / (np.linalg.norm(one) * np.linalg.norm(other))
         tried.append((likeness, one, other, choice))
     _, a, b, choice = max(tried, key=itemgetter(0))
@@ -325,6 +326,7 @@ def align(first: Floats, second: Floats, trusted_beyond: float) -> Alignment:
         errors=errors,
         coupling=choice.coupling,
         significance=abs(best.correlation) / noise,
+        spacing=spacing,
         first=first,
         second=second,
         correlation=correlation,

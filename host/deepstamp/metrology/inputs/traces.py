@@ -92,7 +92,8 @@ def _head(path: Path, lines: list[str]) -> _Head:
         rows = [
             _cells(re.sub(r" +(?=[(\[])", "", line.lstrip("# ")), " ") or [] for line in lines[:first_row]
         ]
-    titles = [row for row in rows[:first_row] if len(row) > places[-1] and any(row)][-2:]
+    above = (row for row in rows[:first_row] if len(row) > places[-1] and any(row))
+    titles = [row for row in above if places[0] not in _number_places(row)][-2:]
     if titles and not all(_SIGNAL_UNIT.fullmatch(titles[-1][place]) for place in places[1:]):
         titles = titles[-1:]
     return _Head(separator=separator, width=len(cells), places=places, first_row=first_row, titles=titles)

@@ -189,6 +189,7 @@ def conclude(summary: dict[str, Any], as_json: bool, lines: Iterable[str], err: 
     """
     for text in summary["warnings"]:
         warn(text)
+    sys.stderr.flush()
     if as_json:
         print_json(summary)
     else:

@@ -20,6 +20,7 @@ from ...stats.arrays import Floats, Integers
 Spectrum = NDArray[np.complex128]
 
 _AS_GOOD = 0.001  # couplings whose correlations differ by less than this share cannot be told apart
+_LEAST_KEPT = 0.01  # of a trace's power: with more blur, unlike signals would come to look alike
 _RIVAL_HEIGHT = 0.8  # of the best peak: a lower one is no rival
 _RIVAL_SIGMAS = 5
 _ALL_TESTED = 10
@@ -155,6 +156,8 @@ def _equally_sharp(spectra: list[Spectrum], omega: Floats) -> list[Spectrum]:
     def likeness(choice: tuple[int, float]) -> float:
         which, blur = choice
         blurred = sizes[which] * gain(blur)
+        if blurred @ blurred < _LEAST_KEPT * (sizes[which] @ sizes[which]):
+            return 0.0
         other = sizes[1 - which]
         return float(blurred @ other / (np.linalg.norm(blurred) * np.linalg.norm(other) + 1e-300))
 

@@ -9,21 +9,23 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from ..stats.arrays import Floats, Mask
+from .counter import DaqCounter, DaqPulses
 from .search import Times, nearest, spacing
 from .stretches import ON_BEAT, Stretch
 
 Range = tuple[int, int]  # of readings; neither end is included
 
 
-def find_excursions(daq: Times, sync: Times, stretches: Sequence[Stretch], tick_ns: float) -> list[Range]:
+def find_excursions(pulses: DaqPulses, sync: Times, stretches: Sequence[Stretch]) -> list[Range]:
     """The ranges of readings that are in doubt, in rising order and with no overlaps."""
+    daq = pulses.ns
     is_left_out = np.diff(daq, prepend=daq[0] - 1) != 0  # a repeated row says nothing new
     for stretch in stretches:
         is_left_out[stretch.rows] = False
     ranges: list[Range] = []
     for stretch in stretches:
         if stretch.clock:
-            ranges += _between_pairs(stretch, daq, sync, is_left_out, tick_ns)
+            ranges += _between_pairs(stretch, daq, sync, is_left_out, pulses.counter)
             ranges += _beside_ends(stretch, daq, sync, is_left_out)
     merged: list[Range] = []
     for low, high in sorted(ranges):
@@ -44,7 +46,7 @@ def within(ranges: Sequence[Range], daq: Times) -> Mask:
 
 
 def _between_pairs(
-    stretch: Stretch, daq: Times, sync: Times, is_left_out: Mask, tick_ns: float
+    stretch: Stretch, daq: Times, sync: Times, is_left_out: Mask, counter: DaqCounter
 ) -> Iterator[Range]:
     """The ranges for the pulses that were left out between two pairs, unless a lost event explains them."""
     rows = stretch.rows[0] + np.flatnonzero(is_left_out[stretch.rows[0] : stretch.rows[-1]])
@@ -52,6 +54,8 @@ def _between_pairs(
     start = stretch.daq[after - 1]
     length = stretch.daq[after] - start
     shown = daq[rows] - start
+    if turn_ns := counter.turn_ns:  # a jump back passes for a wrap
+        shown -= np.where(shown > length, (shown - length + turn_ns // 2) // turn_ns * turn_ns, 0)
 
     # Where the interval's spare sync events are, as the DAQ should have read them after `start`.
     start_gps = stretch.gps_ns[after - 1]
@@ -67,7 +71,7 @@ def _between_pairs(
     if beat_ns := stretch.beat_ns:
         beats = np.maximum(np.rint(length / beat_ns), 1)
         on_beat_due = np.rint(shown / length * beats).clip(1, beats - 1) * length / beats
-        is_off_beat = np.abs(shown - on_beat_due) > _beat_tolerance_ns(stretch, tick_ns)
+        is_off_beat = np.abs(shown - on_beat_due) > _beat_tolerance_ns(stretch, float(counter.tick_ns))
         is_by_spare = has_spare & (np.abs(shown - closest_due) < beat_ns / 2)
         is_suspect = (beats > 1) & (is_off_beat | is_by_spare)
         closest_due = np.where(has_spare, closest_due, on_beat_due)
@@ -81,7 +85,10 @@ def _between_pairs(
     is_known = has_due & (np.abs(shown - closest_due) < ON_BEAT * spacing(stretch.daq))
     before = np.minimum(np.where(is_known, closest_due, latest_due), stretch.gap_ns)
     beyond = np.minimum(length - np.where(is_known, closest_due, earliest_due), stretch.gap_ns)
-    for lows, highs in ((start, start + length), (daq[rows] - _whole(before), daq[rows] + _whole(beyond))):
+    for lows, highs in (
+        (start, start + length),
+        (start + shown - _whole(before), start + shown + _whole(beyond)),
+    ):
         yield from zip(lows[is_suspect].tolist(), highs[is_suspect].tolist(), strict=True)
 
 

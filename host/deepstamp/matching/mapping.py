@@ -233,7 +233,7 @@ def match_clock(
                 f"the DAQ's pulses from row {early.rows[0] + 1} and those from row {late.rows[0] + 1} pair "
                 "with the same events; remove repeated rows, or correct the rough offsets"
             )
-    excursions = find_excursions(pulses.ns, gps_ns, stretches, float(counter.tick_ns))
+    excursions = find_excursions(pulses, gps_ns, stretches)
     unseen = (first_unseen_turn(stretch, gps_ns, counter.turn_ns) for stretch in paired)
     turn_unsure_after_ns = min((ns for ns in unseen if ns is not None), default=NEVER)
     provisional = sync["flags"] & Flag.PROVISIONAL.value != 0

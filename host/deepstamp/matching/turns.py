@@ -65,8 +65,10 @@ class Turns:
         """As `_follow`, for a table that begins in the pulses' first turn, or just across a wrap."""
         added, unsure = self._follow(daq, 0)
         first_turn, miss_ns = self._nearest_turn(self._first_ns - int(daq[0]))
-        if not first_turn or miss_ns > self._margin_ns:
+        if not first_turn:
             return added, unsure
+        if miss_ns > self._margin_ns:
+            return added, unsure if self._is_end_sure and not self._holes else 0
         if unsure < len(daq):
             added, unsure = self._follow(daq, first_turn)
             return added, unsure if unsure == len(daq) else 0

@@ -12,6 +12,7 @@ copyright = "The deepstamp contributors"
 
 extensions = ["myst_parser", "sphinx.ext.autodoc"]
 myst_heading_anchors = 4
+smartquotes = False  # it would turn an option's two hyphens into a dash
 default_role = "code"  # docstrings put code in single backticks
 autodoc_member_order = "bysource"
 autodoc_preserve_defaults = True
@@ -36,4 +37,5 @@ def add_menu(app, page, source):
 
 def setup(app):
     app.add_lexer("output", TextLexer)
+    app.add_lexer("console", TextLexer)  # Pygments would take a comment for root's prompt
     app.connect("source-read", add_menu)

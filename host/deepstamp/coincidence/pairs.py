@@ -101,7 +101,7 @@ def check_window(window_ps: int, offset_ps: int = 0) -> None:
 def find_coincidences(
     a: Side, b: Side, window_ps: int, offset_ps: int = 0, bins: int | None = None
 ) -> Coincidences:
-    """Finds every pair with |A - B - offset| <= window, to the picosecond. An event may be in several.
+    """Finds every pair with `|A - B - offset| <= window`, to the picosecond. An event may be in several.
 
     The histogram has `bins` equal bins, or by default about 50 that are each a whole number of ticks wide.
     """

@@ -79,7 +79,7 @@ class Decoder(Resumable):
     `labels_right` is for a stream in which the receiver's time jumps. It says which side of the first jump
     is right: `"before"`, `"after"`, or `"both"` for format `paper`, where lost records look like a jump.
 
-    For readers of files and ports, it has these attributes:
+    For readers of files and ports, it has these attributes::
 
         choices    the options, checked, with the delays that they give
         notes      warnings and counts that a reader adds to the summary

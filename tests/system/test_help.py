@@ -56,3 +56,12 @@ def test_the_time_scale_is_printed_in_plain_words():
 
 def test_dir_lists_the_public_names():
     assert dir(deepstamp) == sorted(deepstamp.__all__)
+
+
+@pytest.mark.parametrize("name", [name for name in deepstamp.__all__ if callable(getattr(deepstamp, name))])
+def test_a_public_docstring_names_every_argument(name):
+    thing = getattr(deepstamp, name)
+    assert thing.__doc__
+    if inspect.isfunction(thing) or name in ("Board", "Decoder", "Settings"):
+        arguments = inspect.signature(thing).parameters
+        assert [each for each in arguments if not re.search(f"`{each}\\b", thing.__doc__)] == []

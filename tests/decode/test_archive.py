@@ -34,6 +34,7 @@ def recorded(folder, form, slave="slave0"):
     return saved(folder, parts, names)
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("form", FORMATS)
 def test_many_tasks_give_the_one_process_result(tmp_path, monkeypatch, form):
     monkeypatch.setattr("deepstamp.decode.waiting.MEMORY_BYTES", 0)
@@ -50,6 +51,7 @@ def test_several_processes(tmp_path):
     assert_as_one_process(tmp_path / "out", paths, channels="0-6")
 
 
+@pytest.mark.outside
 def test_a_dask_cluster(tmp_path):
     distributed = pytest.importorskip("distributed")
     paths = recorded(tmp_path / "in", "native")

@@ -257,6 +257,7 @@ while True:
 """
 
 
+@pytest.mark.sweep(sample=1)
 @pytest.mark.parametrize("work", ["first", "update"])
 def test_kills_at_random_moments_give_the_result_of_one_clean_run(month, work):
     if work == "first":

@@ -49,6 +49,7 @@ def check(tmp_path, monkeypatch, form, faults, slots=2, arrivals=True, **scenari
     return counts, assert_as_one_process(tmp_path / "out", [raw], labels_right=None)
 
 
+@pytest.mark.sweep(sample=1)
 @pytest.mark.parametrize("form", ["ascii", "native"])
 def test_a_steady_stream_needs_no_serial_pass(tmp_path, monkeypatch, form):
     passed = []

@@ -188,6 +188,7 @@ def long_run(tmp_path_factory):
     return Run(tmp_path_factory.mktemp("run"), seconds=1000, event_rate=1, format="native", oscillator="tcxo")
 
 
+@pytest.mark.sweep(sample=1)
 @pytest.mark.parametrize("ahead_s", [0, 300 * 86400, -3600])
 def test_a_reader_that_begins_late_gives_the_same_times_whatever_the_hosts_clock(long_run, tmp_path, ahead_s):
     recording = Recording(long_run, tmp_path, rotate_s=100, ahead_s=ahead_s)

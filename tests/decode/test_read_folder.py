@@ -102,6 +102,7 @@ def test_rates_of_a_folder_and_of_a_port(tmp_path, form):
     assert [(row["channel1_hz"], row["channel4_hz"]) for row in table[-3:]] == [("100", "3")] * 3
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("form", ["native", "ascii"])
 @pytest.mark.parametrize("fault", ["antenna-cut@0s", "antenna-cut@6s+26s"])
 def test_rates_need_no_marks(tmp_path, form, fault):

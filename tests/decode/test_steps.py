@@ -108,6 +108,7 @@ WAYS = {
 }
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize(
     ("form", "way"), [*(("ascii", way) for way in WAYS), *(("native", way) for way in list(WAYS)[:4])]
 )

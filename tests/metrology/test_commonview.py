@@ -65,6 +65,7 @@ def spoiled(source, folder, rng, low_ns, high_ns):
     return folder
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("pair", PAIRS)
 @pytest.mark.parametrize("mask", [None, 15])
 def test_the_robust_filter_removes_outliers_and_spares_clean_data(pairs, tmp_path, pair, mask):

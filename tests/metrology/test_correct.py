@@ -100,6 +100,7 @@ def test_online_methods_use_nothing_that_had_not_arrived(tmp_path, name, count):
     assert np.isnan(expected[0]).tolist() == (times < 120 + 960 + 780 + 60).tolist()
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("name", METHODS)
 @pytest.mark.parametrize(
     ("step_at", "step_ns"),
@@ -241,6 +242,7 @@ def decoded(folder, name, *options, site="run/site.toml"):
     return "correct", folder / name, "--clock", folder / "0.cggtts", folder / "1.cggtts"
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("name", ["smoother", "kalman"])
 def test_a_free_running_rubidium_from_simulate_to_correct(campaign, name):
     command, truth = decoded(campaign, "local.csv", "--bias", "none"), read_truth(campaign / "run")

@@ -53,6 +53,7 @@ def batch_rows(folder, clock, *options):
     return (folder / "batch.csv").read_text()
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("method", [ONLINE, Method(name="kalman", refit_s=14400)])
 def test_a_replay_with_restarts_and_half_written_lines_gives_the_batch_rows(tmp_path, method):
     path = saved(tmp_path / "clock/day", cggtts([]))
@@ -221,6 +222,7 @@ def test_residuals_and_windows_need_no_events(tmp_path):
     assert result("stability", tmp_path / "left.csv")["deviation"][0] == pytest.approx(oadev, rel=1e-3, abs=0)
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("name", METHODS)
 def test_refitting_follows_a_drift_that_changes(name):
     t = np.arange(0, 400_000, 960)

@@ -91,6 +91,7 @@ FAULTS = {
 }
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("fault", FAULTS)
 def test_no_fault_of_the_pulses_gives_a_wrong_time_that_looks_right(tmp_path, fault):
     pulses_s, late_ns, least_unflagged = FAULTS[fault]

@@ -31,6 +31,7 @@ def alarms(limit, counts, seconds=1.0):
     return np.array(found)
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("is_least", [True, False])
 @pytest.mark.parametrize(("hertz", "step_s"), [(0.001, 600), (0.1, 5), (1, 1), (1000, 1)])
 def test_a_poisson_source_at_exactly_the_limit_raises_no_alarm(hertz, step_s, is_least):
@@ -90,6 +91,7 @@ LIMITS = """
 """
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("form", FORMATS)
 def test_rates_and_states_are_those_of_the_true_events(tmp_path, form):
     dies = [(number, 100, 5, 20) for number in (0, 3, 4)]

@@ -42,6 +42,7 @@ def each_fault():
             yield pytest.param(name.value, form, marks=[] if quick else [pytest.mark.soak])
 
 
+@pytest.mark.sweep(sample=6)
 @pytest.mark.parametrize(("name", "form"), list(each_fault()))
 def test_each_kind_of_fault_is_told_as_it_begins_and_as_it_ends(tmp_path, name, form):
     when, seconds, options = UNUSUAL.get(name, USUAL)

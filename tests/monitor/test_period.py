@@ -106,6 +106,7 @@ def test_of_one_long_file_only_a_part_is_read(run, monkeypatch):
     assert 0 < sum(sizes) < raw.stat().st_size / 5
 
 
+@pytest.mark.sweep
 @pytest.mark.filterwarnings("ignore::deepstamp.DataWarning")
 @pytest.mark.parametrize(("start", "stop", "loses"), [(300, 550, False), (650, 750, True), (750, 850, False)])
 def test_the_report_counts_what_decode_gives_for_the_period(run, start, stop, loses):
@@ -156,6 +157,7 @@ def test_time_that_was_not_recorded_and_a_board_with_false_time_are_not_availabl
     assert cells(render(survey([solo.folder])), "slave0")[0] == "0.00%"
 
 
+@pytest.mark.sweep(sample=2)
 @pytest.mark.parametrize(("form", "pulse_rate"), [("native", 1), ("native", 10), ("ascii", 1), ("paper", 1)])
 def test_the_drift_is_free_of_the_receivers_sawtooth(tmp_path, form, pulse_rate):
     """The simulated oscillator is steady to 0.01 ppb. A sawtooth of 33 ns would scatter 16 s by 0.85 ppb."""
@@ -167,6 +169,7 @@ def test_the_drift_is_free_of_the_receivers_sawtooth(tmp_path, form, pulse_rate)
     assert np.sqrt(np.mean(errors_ppb**2)) < 1.25 * rounding_ppb + 0.05
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("options", [{}, {"start": T0 + 290 * S, "stop": T0 + 650 * S}])
 def test_files_may_be_compressed_while_they_are_read(run, tmp_path, monkeypatch, options):
     expected = survey([run.recorded], run.site, **options)

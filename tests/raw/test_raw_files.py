@@ -82,6 +82,7 @@ def test_what_cannot_be_read_is_named(tmp_path, data, cause):
     assert cause in refused("decode", *saved(tmp_path, [data]))
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("form", FORMATS)
 @settings(max_examples=25, suppress_health_check=[HealthCheck.function_scoped_fixture])
 @given(st.lists(st.integers(0, 10**6), min_size=1, max_size=4), st.integers(0, 70))
@@ -216,6 +217,7 @@ def test_arrival_times_cut_at_any_byte(tmp_path):
         assert read_arrivals(path)[1].tolist() == [1772366403000000000] * (cut >= len(whole) - 23)
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("options", [{}, {"method": "paper"}, {"bias": "none"}, {"causal": True}])
 @pytest.mark.parametrize("form", ["ascii", "paper"])
 def test_runs_of_monitoring_records_read_at_once_as_one_by_one(form, options):

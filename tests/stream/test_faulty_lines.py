@@ -309,6 +309,7 @@ def eventful():
     return b"".join(board.stream(boot) for boot, board in enumerate(boards))[3000:]
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("patience", [Patience.FILE, Patience.NONE])
 def test_neither_cuts_nor_resuming_change_a_row(patience):
     data = eventful()

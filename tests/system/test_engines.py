@@ -131,9 +131,15 @@ def test_a_burst_fills_the_whole_fifo(tmp_path, engine, channels, kept):
     assert np.abs(errors).max() <= 8
 
 
-@pytest.mark.parametrize("engine", ["model", pytest.param("rtl", marks=pytest.mark.soak)])
-def test_2900_events_a_second_leave_no_backlog(tmp_path, engine):
-    seconds = {"model": 300, "rtl": 6}[engine]
+@pytest.mark.parametrize(
+    ("engine", "seconds"),
+    [
+        ("model", 40),
+        pytest.param("model", 300, marks=pytest.mark.soak),
+        pytest.param("rtl", 6, marks=pytest.mark.soak),
+    ],
+)
+def test_2900_events_a_second_leave_no_backlog(tmp_path, engine, seconds):
     numbers = np.arange(2900 * seconds)
     file = write_events(
         tmp_path / "even.csv", numbers % 10, START_NS + 3_001_000_000 + numbers * 10**9 // 2900

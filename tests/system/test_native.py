@@ -76,6 +76,7 @@ def test_a_fault_is_flagged_and_passes(tmp_path, fault, pulse_on):
         assert len(events) == run.count
 
 
+@pytest.mark.sweep(sample=1)
 @pytest.mark.parametrize("options", [{}, {"causal": True}, {"method": "paper"}])
 def test_the_result_does_not_depend_on_chunks(tmp_path, options):
     faults = ["fiber-cut@40s+9s", "usb-stall@70.3s+1s"]

@@ -62,7 +62,7 @@ def quiet_after(time: int, ports: list[Serial]) -> int:
 
 def run_model(world: World, progress: Progress) -> Streams:
     scenario = world.scenario
-    progress("model", 0)
+    progress("simulating", 0)
     links, status_port = _model_master(world)
     marks = (
         int(start)
@@ -74,7 +74,7 @@ def run_model(world: World, progress: Progress) -> Streams:
 
     ports, events, end = [status_port], [], world.last_pulse + _LAST_PACKET
     for n, hall in enumerate(world.halls):
-        progress("model", (n + 1) / (len(world.halls) + 1))
+        progress("simulating", (n + 1) / (len(world.halls) + 1))
         events.append(world.events(n, locked))
         parts = []
         for span, noise in zip(hall.lives, hall.noises, strict=True):
@@ -96,7 +96,7 @@ def run_model(world: World, progress: Progress) -> Streams:
                 end = max(end, min(int(life.true(np.array([slave.emptied]))[0]), span.stop))
         ports.append(Serial.joined(parts))
     end = quiet_after(end, ports)
-    progress("model", 1)
+    progress("simulating", 1)
     ports = [port.where(port.starts < end) for port in ports]
     return Streams(ports[0], ports[1:], events, end)
 

@@ -70,7 +70,7 @@ def test_a_healthy_facility_gives_no_finding(tmp_path, options):
     assert (result.exit_code, result.stdout, result.stderr) == (
         0,
         "",
-        "no findings in master, slave0, slave1\n",
+        "no findings in the streams of master, slave0, slave1\n",
     )
 
 

@@ -60,7 +60,8 @@ def utc(
         print(f"utc.circular_t in {write} follows {table}; decode again to apply it", file=sys.stderr)
         if not site.utc_offset:
             print(
-                f"the site has no utc.offset, so events reach UTC by correct, with a link to {link.name}",
+                f"to reach UTC, then run `correct` with a link to {link.name}, "
+                "since the site file has no utc.offset",
                 file=sys.stderr,
             )
     else:

@@ -136,7 +136,8 @@ def target(
     term = (add, 1) if add else (subtract, -1) if subtract else usual
     if term is None or (add and subtract):
         raise InputError(
-            "--write needs one of --add TERM and --subtract TERM, to say which way it moves events"
+            "--write needs one of --add TERM and --subtract TERM, to say which way it moves events, "
+            "as in --add antenna_delay"
         )
     return find_target(write, *term, slave, channel, None if start is None else parse_option(start, "--from"))
 

@@ -201,7 +201,10 @@ def _within_one(
     if found.accidentals is not None:
         lines.append(f"{found.accidentals:.3g} expected by chance")
     if found.mixed_accidentals:
-        lines.append(f"{found.mixed_accidentals:.3g} more from a true {fold - 1}-fold and a chance event")
+        lines.append(
+            f"{found.mixed_accidentals:.3g} more expected where an unrelated event joins "
+            f"a true coincidence of {fold - 1}"
+        )
     _report(summary, ["; ".join(lines)], wanted)
 
 

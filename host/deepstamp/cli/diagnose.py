@@ -56,6 +56,6 @@ def diagnose(
             print(f"  {advice}")
     count = counted(len(findings), "finding") if findings else "no findings"
     but = "; not healthy: events have no true time" if alarms else ""
-    print(f"{count} in {printable(', '.join(observations))}{but}", file=sys.stderr)
+    print(f"{count} in the streams of {printable(', '.join(observations))}{but}", file=sys.stderr)
     if not found.healthy:
         raise typer.Exit(1)

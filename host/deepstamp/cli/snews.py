@@ -15,6 +15,8 @@ from . import _using as using
 from ._analysis import Json, Plot, print_json, warn
 from ._stopping import until_stopped
 
+_YEAR_S = 365 * 86_400
+
 
 def _duration(text: str) -> Any:
     return typer.Option(metavar="DURATION", help=text)
@@ -40,7 +42,7 @@ def _report(summary: dict[str, Any]) -> None:
     if summary["watched_s"]:
         lines.append(
             f"background {summary['background_hz']:.3g} Hz, threshold {summary['threshold']} events in "
-            f"{summary['window_s']:g} s; false alarms are expected at {summary['false_alarm_hz']:.2g} Hz"
+            f"{summary['window_s']:g} s; expect {summary['false_alarm_hz'] * _YEAR_S:.2g} false alarms a year"
         )
     typer.echo("\n".join(lines), err=True)
 
@@ -122,8 +124,8 @@ def snews(
             }
         )
         typer.echo(
-            f"burst at {burst.first_utc}: {len(burst.gps_ns)} events, {burst.peak} in one window; "
-            f"the background gives one as strong at {burst.false_alarm_hz:.2g} Hz",
+            f"burst at {burst.first_utc}: {len(burst.gps_ns)} events; the fullest window held {burst.peak}; "
+            f"the background alone would give {burst.false_alarm_hz * _YEAR_S:.2g} such bursts a year",
             err=True,
         )
         for text in warnings:

@@ -87,7 +87,8 @@ def _ambiguity(period_ns: float) -> str:
     return (
         f"the pulses repeat every {period_ns / NS:.6g} s, so their pairing is ambiguous; give a rough "
         f"offset: the time at which the DAQ's clock last read zero, to within {0.4 * period_ns / NS:.3g} s, "
-        "as in --offset 2026-03-01T12:00:00Z, or --offset 0s for a clock on Unix time"
+        "as in --offset 2026-03-01T12:00:00Z, or --offset 0s for a clock on Unix time. "
+        "First check --tick, since a wrong one can have the same effect"
     )
 
 

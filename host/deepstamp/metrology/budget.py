@@ -192,7 +192,7 @@ def _line_of_table(term: CommonTerm, entries: Sequence[Mapping[str, Any]]) -> Li
     if len(used) > 1:
         notes.append(f"the last of {len(used)} values, and the largest uncertainty")
     elif used and "series" in used[0]:
-        notes.append("its mean, and its largest uncertainty")
+        notes.append("varies with time: the mean value, and the largest uncertainty")
     if term.sigma_ns is None:
         notes.append("no uncertainty is stated")
     return Line(

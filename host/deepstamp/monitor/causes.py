@@ -41,7 +41,7 @@ ADVICE = {
     Cause.SERIAL_CUT: "Check the serial cable from the receiver, and that its timing messages are on.",
     Cause.PULSE_CUT: "Check the pulse cable from the receiver to the Master, and its termination.",
     Cause.RECEIVER_OFF: "Check the receiver's power supply, and its log for a slow restart.",
-    Cause.RECEIVER_RESET: "The receiver restarted: read its log, and check its power supply.",
+    Cause.RECEIVER_RESET: "Look for a restart in the receiver's log, and check its power supply.",
     Cause.ANTENNA_CUT: (
         "Check the antenna, its cable, its power and its view of the sky. "
         "A u-blox's time that is worse than 100 ns counts as no fix."

@@ -34,7 +34,7 @@ test: install
 	$(PYTEST) $(BY_FILE) -n $$(($$(nproc) + 1))
 
 quick: install
-	$(PYTEST) $(BY_FILE) -m 'not (soak or sweep or outside)' $(NOT_THE_HOSTS:%=--ignore=tests/%)
+	$(PYTEST) $(BY_FILE) -m 'not (soak or sweep or slow)' $(NOT_THE_HOSTS:%=--ignore=tests/%)
 
 install: $(VENV)/.snews
 

@@ -46,7 +46,7 @@ def test_the_units_share_one_folder_and_chronyds_socket():
     assert f" {socket}\n" in (PACKAGING / "chrony" / "socket-owner.conf").read_text()
 
 
-@pytest.mark.outside
+@pytest.mark.slow
 @pytest.mark.skipif(not shutil.which("systemd-analyze"), reason="no systemd-analyze on PATH")
 def test_systemd_finds_nothing_wrong(tmp_path):
     for unit in PACKAGING.glob("deepstamp-*"):

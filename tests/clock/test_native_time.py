@@ -159,6 +159,7 @@ def test_a_part_of_a_stream_gives_the_same_times_away_from_its_ends():
     assert whole[600:640].tobytes() == part[600 - 37 : 640 - 37].tobytes()
 
 
+@pytest.mark.slow
 def test_events_that_wait_for_the_far_side_do_not_fill_the_memory(monkeypatch):
     monkeypatch.setattr(waiting, "MEMORY_BYTES", 1 << 18)
     monkeypatch.setattr(waiting, "_FILE_BYTES", 1 << 20)

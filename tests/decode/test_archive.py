@@ -51,7 +51,7 @@ def test_several_processes(tmp_path):
     assert_as_one_process(tmp_path / "out", paths, channels="0-6")
 
 
-@pytest.mark.outside
+@pytest.mark.slow
 def test_a_dask_cluster(tmp_path):
     distributed = pytest.importorskip("distributed")
     paths = recorded(tmp_path / "in", "native")

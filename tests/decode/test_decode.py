@@ -175,6 +175,7 @@ def test_an_unknown_time_rounds_no_other(tmp_path):
         assert np.isnat(column.astype("M8[ns]")).tolist() == [True, False, False, False, False]
 
 
+@pytest.mark.slow
 def test_the_host_package_needs_no_gateware_tools():
     script = """
 import importlib, pkgutil, sys, deepstamp

@@ -74,6 +74,7 @@ def test_a_plain_streams_summary_has_no_lines():
     assert decoder.summary()["lines"] is None
 
 
+@pytest.mark.slow
 def test_a_decoder_resumes_anywhere(run, events):
     data = (run / "slave0.raw").read_bytes()
     decoder = deepstamp.Decoder(site=run / "site.toml")

@@ -78,6 +78,7 @@ def epoch_means(file):
     return np.array([file.tracks["refsys_ns"][starts == start].mean() for start in np.unique(starts)])
 
 
+@pytest.mark.slow
 def test_a_real_day_has_the_references_tracks_and_epoch_means(whole_day, reference):
     folder, summary = whole_day
     ours = read_cggtts(folder / GPS_FILE)
@@ -128,7 +129,7 @@ def rtklib_clocks(observations, nav, place):
             yield int(cells[0][1:]), float(second), clock_ns + left_m / LIGHT_M_PER_NS
 
 
-@pytest.mark.outside
+@pytest.mark.slow
 @pytest.mark.usefixtures("rtklib")
 def test_tracks_equal_what_rtklib_makes_of_the_same_ranges(day, nav, tmp_path):
     """From 01:00 to 02:00 both programs choose the same ephemerides. RTKLIB takes C1C, so C1W is removed."""
@@ -301,7 +302,7 @@ def test_every_form_of_a_file_gives_the_same_tracks(day, make, nav, tmp_path):
         assert (tmp_path / f"{name}.out" / GPS_FILE).read_bytes() == expected
 
 
-@pytest.mark.outside
+@pytest.mark.slow
 @pytest.mark.usefixtures("rtklib")
 def test_version_2_as_rtklib_writes_it_gives_the_same_tracks(day, make, nav, tmp_path):
     text = day.text(0, 50)

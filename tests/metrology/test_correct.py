@@ -64,6 +64,7 @@ def test_kalman_estimates_are_the_best_linear_ones(clock, name):
         )
 
 
+@pytest.mark.slow
 def test_errors_on_the_hyper_k_simulation_are_as_published_and_as_stated():
     errors, sigmas = {name: [] for name in METHODS}, {name: [] for name in METHODS}
     scored = np.arange(28800, 979_200, 97)

@@ -90,6 +90,7 @@ def test_a_table_without_its_metadata_gets_the_uncertainty_of_a_tick(table, tmp_
     assert ".json" in found["warnings"][0]
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("pulses_ps", [free_pulses(2), regular_pulses(100)], ids=["few", "in step"])
 def test_pulses_that_show_the_lines_badly_give_a_larger_uncertainty_that_holds(tmp_path, pulses_ps):
     errors_ps, sigmas_ps = offsets(fanned_out(tmp_path, pulses_ps))
@@ -126,6 +127,7 @@ def test_decode_says_what_share_of_the_events_have_a_fine_time(table):
     assert "about 90% of the events have a fine time" in result.stderr
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("fault", ["slave-reset@30s", "line-unplugged:1@30s"])
 def test_chosen_pulses_do_not_get_the_uncertainty_of_the_better_events_before_them(tmp_path, fault):
     """Many free pulses show the lines well. Those after the fault are in step with the Slave's clock."""

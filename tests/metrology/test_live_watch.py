@@ -71,6 +71,7 @@ class Facility:
         return [text for text in self.told if text.startswith(("alarm", "recovered"))]
 
 
+@pytest.mark.slow
 def test_it_follows_a_drift_of_1_ns_to_100_ps_and_keeps_the_batch_rows(tmp_path):
     facility = Facility(tmp_path, lambda second: 45977 + second / 14400)
     seen = []
@@ -115,6 +116,7 @@ def test_a_stopped_counter_raises_an_alarm_here_and_in_the_monitor(tmp_path, lef
     assert not health.snapshot(facility.now_ns, {}).series[0].problem
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("moment", [1195, 1495])
 def test_a_repatched_fibre_is_followed_within_three_readings(tmp_path, moment):
     facility = Facility(tmp_path, lambda second: 45977 + 25 * (second > moment))

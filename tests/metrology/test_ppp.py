@@ -35,7 +35,7 @@ def observed(data):
     return gzip.decompress((data / "wtzr.rnx.gz").read_bytes()).decode()
 
 
-@pytest.mark.outside
+@pytest.mark.slow
 @pytest.mark.usefixtures("rtklib")
 def test_two_real_receivers_and_the_link_between_them(data, tmp_path):
     found = result(*command(data, ALL), "-o", tmp_path / "r.csv", "--plot", tmp_path / "r.svg")
@@ -47,7 +47,7 @@ def test_two_real_receivers_and_the_link_between_them(data, tmp_path):
     assert (link["mean_ns"], link["std_ns"]) == pytest.approx((168792.258, 0.052), abs=0.002)
 
 
-@pytest.mark.outside
+@pytest.mark.slow
 @pytest.mark.usefixtures("rtklib")
 def test_observations_in_two_files_are_one_run(data, tmp_path):
     text = observed(data)
@@ -58,7 +58,7 @@ def test_observations_in_two_files_are_one_run(data, tmp_path):
     assert (found["epochs"], found["mean_ns"]) == pytest.approx((60, -19.593), abs=0.002)
 
 
-@pytest.mark.outside
+@pytest.mark.slow
 @pytest.mark.usefixtures("rtklib")
 def test_inputs_whose_absence_shifts_the_clock_are_named(data):
     found = result(*command(data, NAV + ORBITS + CLOCKS))
@@ -66,7 +66,7 @@ def test_inputs_whose_absence_shifts_the_clock_are_named(data):
     assert "no antenna model for the GPS satellites or the antenna LEIAR25.R3" in found["warnings"][0]
 
 
-@pytest.mark.outside
+@pytest.mark.slow
 @pytest.mark.usefixtures("rtklib")
 def test_products_of_another_day_are_refused(data):
     assert "cover" in refused(*command(data, NAV + ORBITS), data / "COD20352.CLK")
@@ -96,7 +96,7 @@ def unpacked(data, name):
     return gzip.decompress((data / f"{name}.gz").read_bytes()).decode()
 
 
-@pytest.mark.outside
+@pytest.mark.slow
 @pytest.mark.usefixtures("rtklib")
 def test_a_clock_file_of_version_3_04_is_used(data, tmp_path):
     lines = []
@@ -110,7 +110,7 @@ def test_a_clock_file_of_version_3_04_is_used(data, tmp_path):
     assert (found["mean_ns"], found["warnings"]) == (pytest.approx(80.407, abs=0.002), [])
 
 
-@pytest.mark.outside
+@pytest.mark.slow
 @pytest.mark.usefixtures("rtklib")
 def test_c1w_is_preferred_and_named(data, tmp_path):
     def with_c1w(match):
@@ -149,7 +149,7 @@ def test_every_input_that_goes_unused_is_named(data, tmp_path):
     ]
 
 
-@pytest.mark.outside
+@pytest.mark.slow
 @pytest.mark.usefixtures("rtklib")
 def test_epochs_in_a_hole_of_the_clock_file_are_left_out(data, tmp_path):
     holed = re.sub(r"(?m)^AS G..  2020  6 25  0 [34].*\n", "", unpacked(data, "grg177.clk"))
@@ -158,7 +158,7 @@ def test_epochs_in_a_hole_of_the_clock_file_are_left_out(data, tmp_path):
     assert "left out 40 epochs" in found["warnings"][0]
 
 
-@pytest.mark.outside
+@pytest.mark.slow
 @pytest.mark.usefixtures("rtklib")
 def test_the_position_is_the_analysis_centres(data):
     """CODE's clock file gives the marker in mm, 1.5 years earlier: the plate has moved 4 cm since."""

@@ -39,6 +39,7 @@ def test_a_fault_is_named_within_5_s_and_alone_afterwards(tmp_path, cause, forma
     assert finding.end is None if cause == Cause.OSCILLATOR_DRIFT else abs(finding.end - end) < 5e9
 
 
+@pytest.mark.slow
 def test_an_unlocked_rubidium_is_named_within_the_hour_with_or_without_a_site(tmp_path):
     Run(tmp_path, seconds=9000, event_rate=0, faults=["rubidium-unlocked@20min+50min"])
     (finding,) = diagnose([tmp_path / "master.raw"]).findings
@@ -52,6 +53,7 @@ def test_an_unlocked_rubidium_is_named_within_the_hour_with_or_without_a_site(tm
     assert [each.cause for each in diagnoser.findings()] == ["rubidium-unlocked"]
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize(
     "options",
     [

@@ -18,7 +18,7 @@ from .service import ONE_CHANNEL, fetch, start_monitor, start_recording, wait_fo
 PATIENCE_S = 150
 
 
-@pytest.mark.outside
+@pytest.mark.slow
 def test_the_rules_pass_their_unit_tests():
     for arguments in (("check", "config", "prometheus.yml"), ("test", "rules", "deepstamp.rules.test.yml")):
         result = subprocess.run(
@@ -50,7 +50,7 @@ def test_the_dashboard_shows_an_outage_that_is_shorter_than_its_step():
     ]
 
 
-@pytest.mark.outside
+@pytest.mark.slow
 def test_a_cut_fibre_fires_its_alert_in_prometheus_and_every_panel_has_data(tmp_path):
     program("prometheus")
     run = Run(
@@ -101,7 +101,7 @@ def test_a_cut_fibre_fires_its_alert_in_prometheus_and_every_panel_has_data(tmp_
     assert any(m["unit"] == "slave0" and m.get("finding", {}).get("cause") == "fiber-cut" for m in messages)
 
 
-@pytest.mark.outside
+@pytest.mark.slow
 def test_a_channel_that_dies_fires_its_alert_shows_on_the_page_and_is_told_once(tmp_path):
     program("prometheus")
     limits = [f'[slaves.slave{n}.channels.0]\nname = "veto"\nmin_rate = "50 Hz"' for n in (0, 1)]

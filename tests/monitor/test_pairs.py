@@ -13,6 +13,7 @@ NATIVE, FAST = {"format": "native"}, {"pulse_rate": 10}
 DEAD_AND_STALLED = ["output-dead@8.58s+4.84s", "usb-stall@11.74s+9.13s"]
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize(
     ("faults", "options"),
     [

@@ -63,6 +63,7 @@ def run(request, tmp_path_factory):
     return run
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize(
     ("start", "stop", "causes"),
     [

@@ -19,7 +19,7 @@ def chronyd():
         yield Chronyd(Path(folder))
 
 
-@pytest.mark.outside
+@pytest.mark.slow
 def test_chronyd_selects_a_recorded_facility_when_it_starts_late_and_when_it_restarts(tmp_path, chronyd):
     data = tmp_path / "data"
     data.mkdir()
@@ -39,7 +39,7 @@ def test_chronyd_selects_a_recorded_facility_when_it_starts_late_and_when_it_res
     assert -0.05 < max(sample.offset_s for sample in chronyd.samples()) < 0.001
 
 
-@pytest.mark.outside
+@pytest.mark.slow
 def test_chronyd_gets_nothing_from_a_port_while_the_antenna_is_cut(tmp_path, chronyd):
     faults = [word for start in range(2, 120, 4) for word in ("--fault", f"antenna-cut@{start}s+2s")]
     with (
@@ -56,7 +56,7 @@ def test_chronyd_gets_nothing_from_a_port_while_the_antenna_is_cut(tmp_path, chr
     assert max(tenth % 40 for tenth in tenths()) < 20
 
 
-@pytest.mark.outside
+@pytest.mark.slow
 def test_chronyd_is_told_of_a_wrong_clock_and_of_a_leap_second(tmp_path, chronyd):
     with (
         chronyd.running(),

@@ -74,6 +74,7 @@ def test_the_three_figures_from_each_format(tmp_path, form):
     assert "No fault was found" in page.text
 
 
+@pytest.mark.slow
 def test_eight_months_give_the_papers_ageing(tmp_path):
     write_months(tmp_path, days=243, seconds_a_day=60)
     text = report(tmp_path).text

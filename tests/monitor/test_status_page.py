@@ -65,14 +65,14 @@ def title(html):
     return re.search("<title>(.*?) - deepstamp</title>", html)[1]
 
 
-@pytest.mark.outside
+@pytest.mark.slow
 def test_a_healthy_page_stays_green_while_the_monitor_answers(healthy, tmp_path):
     html, colour = browse(tmp_path, [render_page(healthy, 0)] * 50, seconds=30)
     assert (title(html), colour) == ("HEALTHY", "green")
     assert "2 of 2 boards locked" in html
 
 
-@pytest.mark.outside
+@pytest.mark.slow
 def test_an_open_page_comes_to_show_an_alarm_and_names_stay_text(healthy, tmp_path):
     faulty = with_channel(healthy, name=NAME, state=ChannelState.LOW, problem="no event")
     master, slave = faulty.boards
@@ -94,7 +94,7 @@ def test_an_open_page_comes_to_show_an_alarm_and_names_stay_text(healthy, tmp_pa
     assert ("img" not in page.tags, page.tags.count("script")) == (True, 1)
 
 
-@pytest.mark.outside
+@pytest.mark.slow
 def test_a_page_whose_monitor_stops_answering_turns_stale(healthy, tmp_path):
     html, colour = browse(tmp_path, [render_page(healthy, 0)], seconds=13)
     assert (title(html), colour) == ("STALE", "grey")

@@ -128,6 +128,20 @@ def test_events_in_format_paper_show_that_its_marks_have_stopped(tmp_path):
     assert "fiber-cut" in finding
 
 
+@pytest.mark.parametrize("format", ["ascii", "native"])
+@pytest.mark.parametrize("faults", [[], ["serial-cut@0s+9s"]], ids=["at once", "late"])
+def test_a_solo_board_that_finds_its_receiver_has_no_fault_until_the_pulse_is_cut(tmp_path, format, faults):
+    options = {"solo": True, "receiver": "ubx", "format": format, "seconds": 30}
+    Run(tmp_path / "sound", faults, **options)
+    assert not named(tmp_path / "sound")
+    Run(tmp_path / "cut", [*faults, "pulse-cut@20s+1s"], **options)
+    (finding,) = named(tmp_path / "cut")
+    assert "pulse-cut" in finding
+    Run(tmp_path / "never", [*faults, "pulse-cut@0s"], **options)
+    (finding,) = named(tmp_path / "never")
+    assert "pulse-cut" in finding
+
+
 @pytest.mark.parametrize(
     ("options", "alarm"),
     [

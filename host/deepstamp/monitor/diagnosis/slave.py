@@ -3,7 +3,7 @@
 import numpy as np
 
 from ...formats import records
-from ...formats.link import State
+from ...formats.link import Scale, State
 from ...formats.records import CORE_HZ, SAMPLES_PER_CYCLE
 from ...formats.timing import AGREEMENTS_TO_LOCK
 from ...site import Site, SlaveSite
@@ -53,6 +53,8 @@ class SlaveWatch(Watch):
         self._packet: tuple[int, int] | None = None  # the tick and the arrival of the latest
         self._marked = 0  # the arrival of the latest mark
         self._new = False  # it has had no mark since its reset, and so cannot know their rate
+        self._has_receiver = False  # its marks come from one, and not from a built-in source
+        self._handed_over = False
         self._made = 0  # when the latest record would have come with no backlog
         self._made_mark = 0  # and the latest that a mark ended
         self._events = 0  # since the latest observation
@@ -107,7 +109,11 @@ class SlaveWatch(Watch):
             self._noise.note(time, few, fiber_suspects(self.unit) if self._may_miss_a_cut(seen) else ())
         if seen.state == State.MARK and 0 < (seen.cycles or 0) * _CYCLE < _RELABELLING * self._period:
             self._outage.was_brief()
-        if seen.source == Source.PACKET:
+        if self._hands_over(seen):
+            self._packet = None
+            self._marked = time
+            self._outage.restart()
+        elif seen.source == Source.PACKET:
             self._see_packet(seen)
         elif seen.state == State.MARK:
             self._see_mark(seen)
@@ -151,6 +157,7 @@ class SlaveWatch(Watch):
         if not len(marks):
             return
         self._marked = int(marks["host_ns"][-1])
+        self._has_receiver = marks["scale"][-1] != Scale.BUILT_IN
         if self._source in (Source.PACKET, Source.STATUS):
             self._packet = (int(marks["tick"][-1]), self._marked)
             self._counts_satellites |= bool(marks["satellites"].any())
@@ -163,6 +170,23 @@ class SlaveWatch(Watch):
         counted = np.cumsum(np.rint(np.nan_to_num(marks["cycles"]) * _CYCLE * _SLOWER).astype(np.int64))
         starts = np.minimum(np.minimum.accumulate(marks["host_ns"] - counted), self._made_mark)
         return np.asarray(starts + counted)
+
+    def _hands_over(self, seen: Observation) -> bool:
+        """Whether this may be a solo board that has just heard its receiver, and leaves its built-in source.
+
+        Its Master starts afresh, and so says once that it has no pulse. A cut cable makes it say so again.
+        """
+        if seen.reset:
+            self._has_receiver = False
+            self._handed_over = False
+        if seen.scale == Scale.BUILT_IN:
+            self._has_receiver = False
+        elif seen.state == State.MARK:
+            self._has_receiver = True
+        if seen.state != State.NO_PULSE or self._has_receiver or self._handed_over:
+            return False
+        self._handed_over = True
+        return True
 
     def _may_miss_a_cut(self, seen: Observation) -> bool:
         """Records show a brief one only by its missing marks, and lost bytes show nothing."""

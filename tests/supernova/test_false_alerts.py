@@ -204,3 +204,43 @@ def test_false_alerts_through_a_hundred_days_of_an_experiment():
     _, results = false_alerts(100, [0.25])
     assert 100 < results[0.25]["stated"]
     assert results[0.25]["found"] < 2 * results[0.25]["stated"]
+
+
+def test_pairs_are_warned_of_and_merging_them_leaves_only_the_supernova(tmp_path):
+    prompt = steady(0.1, 0, 40_000)
+    paired = table(prompt, prompt + np.random.default_rng(1).integers(2000, 500_000, len(prompt)))
+    bursts, summary = search(paired, false_alarm_ns=10**6 * NS)
+    assert len(bursts) > 20 * summary["expected_false_alarms"]
+    assert all("--merge 1ms" in burst.warnings[0] for burst in bursts)
+    assert any(text.startswith("50% of the events follow another") for text in summary["warnings"])
+
+    bright = supernova(30_000, 30_000)
+    times = np.sort(np.concatenate([paired["gps_ns"] - ZERO_GPS_NS, bright]))
+    path = write_events(tmp_path / "e.csv", 0, START + times)
+    done = cli("snews", path, "--detector", "X", "--out", tmp_path, "--merge", "1ms", "--json")
+    summary = json.loads(done.stdout)
+    (burst,) = summary["bursts"]
+    assert (burst["first_unix_ns"], burst["warnings"]) == (START + bright.min(), [])
+    assert summary["background_hz"] == pytest.approx(0.1, rel=0.2)
+    assert "--merge" not in done.stderr
+
+
+def test_a_muon_with_neutrons_is_pointed_out_and_a_supernova_is_not():
+    neutrons = 2000 * NS + np.random.default_rng(2).exponential(200_000, 30).astype(np.int64)
+    bursts, summary = search(
+        table(steady(0.1, 0, 9000), neutrons, supernova(4000, 20), supernova(6000, 5000))
+    )
+    assert onsets_s(bursts) == [2000, 4000, 6000]
+    assert [burst.clustered > 0 for burst in bursts] == [True, False, False]
+    assert summary["warnings"] == []
+
+
+@pytest.mark.parametrize(("stated_hz", "is_wrong"), [(0.35, True), (0.5, False), (50, True)])
+def test_a_wrong_stated_background_gets_a_warning(stated_hz, is_wrong):
+    _, summary = search(table(steady(0.5, 0, 10_000)), background_hz=stated_hz)
+    assert any("does not suit" in text for text in summary["warnings"]) == is_wrong
+
+
+def test_times_in_whole_seconds_cannot_show_a_burst():
+    _, summary = search(table(steady(0.5, 0, 2000) // NS * NS, supernova(1000, 300) // NS * NS))
+    assert summary["warnings"][0].startswith("no burst can be found")

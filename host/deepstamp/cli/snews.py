@@ -65,6 +65,10 @@ def snews(
     background_hz: Annotated[
         float | None, typer.Option(metavar="RATE", help="Use this background rate instead of measuring it.")
     ] = None,
+    merge: Annotated[
+        str | None,
+        _duration("Count events once if they are closer than this, as a muon's neutrons are. [default: 1us]"),
+    ] = None,
     real: Annotated[
         bool,
         typer.Option("--real", help="Write real alerts. Without this, every message is marked as a test."),
@@ -98,6 +102,7 @@ def snews(
         baseline_ns=parse_duration(baseline, "--baseline") // 1000,
         false_alarm_ns=parse_duration(false_alarm, "--false-alarm") // 1000,
         background_hz=background_hz,
+        merge_ns=None if merge is None else parse_duration(merge, "--merge") // 1000,
     )
     chosen = using.channels(channels, "--channels")
     finder = BurstFinder(trigger, chosen, COUNTED | parse_accepted(accept))

@@ -11,6 +11,7 @@ from ..tables.usable import HARMLESS, count_flags, flags_text
 from ..time.scales import leap_table
 from ..time.text import utc_text
 from ..units import counted
+from .clusters import ADVICE
 
 
 @dataclass(frozen=True)
@@ -20,7 +21,8 @@ class Burst:
     `unusable` counts the rows in it or next to it that have no usable time, and `unusable_before` those of
     them just before its first event. `gaps` counts the places in it or next to it where the stream said that
     rows are missing. `around_gps_ns` has the surrounding events too, for a picture. `pulser_hz` is None,
-    unless the burst is made by evenly spaced test pulses.
+    unless the burst is made by evenly spaced test pulses. `clustered` counts the events of the peak that
+    closely follow another, if there would be no burst without them.
     """
 
     gps_ns: NDArray[np.int64]
@@ -40,6 +42,7 @@ class Burst:
     around_gps_ns: NDArray[np.int64]
     gaps: int = 0
     pulser_hz: float | None = None
+    clustered: int = 0
 
     @property
     def first_unix_ns(self) -> int:
@@ -57,6 +60,11 @@ class Burst:
             notes.append(
                 f"its events are evenly spaced, at {self.pulser_hz:.4g} Hz, so it comes from a pulser and is "
                 "marked as a test"
+            )
+        elif self.clustered:
+            notes.append(
+                f"{self.clustered} of its {self.peak} events in one window follow another within 1 ms, and "
+                f"without them it is no burst; {ADVICE}"
             )
         if self.after_loss:
             notes.append(f"the Slave lost events in it, at {counted(self.after_loss, 'place')}")
@@ -104,6 +112,7 @@ class Burst:
             "unusable": self.unusable,
             "gaps": self.gaps,
             "pulser_hz": self.pulser_hz,
+            "clustered": self.clustered,
             "cut_short": self.cut_short,
             "warnings": self.warnings,
         }

@@ -16,6 +16,7 @@ from ..time.text import format_time
 from ..units import counted
 from .burst import Burst
 from .candidate import LEAST_STEP_NS
+from .clusters import ADVICE, is_clustered
 from .history import ROW
 from .search import BLOCK, Account, Rise, Search, Trigger
 from .sorting import in_time_order
@@ -36,6 +37,8 @@ COUNTED = (
 )
 DISORDER_NS = NS  # rows of a live stream may be this far out of order
 _LATEST_NS = 2**62
+_STATED_TOLERANCE = 0.1  # of a stated background, beyond five standard deviations of the count
+_TICK_EVENTS = 100
 
 
 def _unix_ns(gps_ns: int) -> int:
@@ -183,6 +186,7 @@ class BurstFinder:
                 f"{account.unsearched} events came before a background was measured, up to "
                 f"{account.unsearched_peak} in a window; to search those too, give --background-hz"
             )
+        warnings += self._threshold_warnings()
         if account.rises:
             more = len(account.rises) - 1
             others = f"; --json lists {counted(more, 'more such rise')}" if more else ""
@@ -193,6 +197,35 @@ class BurstFinder:
             )
         if self.lost:
             warnings.append(f"the stream reported {counted(self.lost, 'lost event')}")
+        return warnings
+
+    def _threshold_warnings(self) -> list[str]:
+        """What the events show against the threshold, and against its stated rate of false alarms."""
+        account = self._account
+        warnings = []
+        if is_clustered(account.clustered, account.interactions):
+            warnings.append(
+                f"{account.clustered / account.interactions:.0%} of the events follow another within 1 ms, "
+                f"so false alarms can come far more often than stated; {ADVICE}"
+            )
+        if (stated_hz := self.trigger.background_hz) and account.watched_ns:
+            watched_s = account.watched_ns / NS
+            expected = stated_hz * watched_s
+            if (
+                abs(account.interactions - expected)
+                > 5 * (expected + 1) ** 0.5 + _STATED_TOLERANCE * expected
+            ):
+                warnings.append(
+                    f"the events came at {account.interactions / watched_s:.3g} Hz, so the threshold for "
+                    f"--background-hz {stated_hz:g} does not suit them; correct it, or leave it out"
+                )
+        times = self._search.history.times[:_TICK_EVENTS]
+        tick_ns = int(np.gcd.reduce(times)) if len(times) == _TICK_EVENTS else 0
+        if tick_ns * (account.threshold or 0) > self.trigger.window_ns:
+            warnings.append(
+                f"no burst can be found, since all times are multiples of {tick_ns / NS:g} s and events with "
+                "one time count once; give times with more digits"
+            )
         return warnings
 
     def _rows(self, events: Events | Missing) -> Rows:

@@ -13,6 +13,7 @@ from .baseline import NEEDED_EVENTS, Baseline
 from .burst import Burst
 from .candidate import Candidate
 from .chance import Background
+from .clusters import close_span_ns, count_clustered
 from .history import History
 from .onset import find_extent
 from .pulser import find_train
@@ -31,12 +32,14 @@ class Trigger:
 
     Events are counted in `window_ns`, and the background is measured over `baseline_ns` of live time, unless
     `background_hz` states it. `false_alarm_ns` is the least mean time between false alarms.
+    Events less than `merge_ns` apart count once; by default that is 1 us at most.
     """
 
     window_ns: int = 10 * NS
     baseline_ns: int = 3600 * NS
     false_alarm_ns: int = 365 * _DAY_NS
     background_hz: float | None = None
+    merge_ns: int | None = None
 
     def __post_init__(self) -> None:
         if not 1000 <= self.window_ns <= 3600 * NS:
@@ -47,6 +50,8 @@ class Trigger:
             raise InputError("--false-alarm must be at least 100 times --window, and at most 1e9d")
         if self.background_hz is not None and not 0 < self.background_hz <= 1e8:
             raise InputError(f"--background-hz is {self.background_hz}; it must be above 0, and at most 1e8")
+        if self.merge_ns is not None and not 1 <= self.merge_ns <= self.window_ns / 100:
+            raise InputError("--merge must be at least 1ns, and at most a hundredth of --window")
 
 
 class Rise(NamedTuple):
@@ -66,6 +71,8 @@ class Account:
     expected_false_alarms: float = 0.0
     unsearched: int = 0  # events before a background was measured
     unsearched_peak: int = 0
+    interactions: int = 0  # in the time watched
+    clustered: int = 0  # those of them that closely follow another
     background_hz: float | None = None
     threshold: int | None = None
     rises: list[Rise] = field(default_factory=list)
@@ -78,7 +85,8 @@ class Search:
         # Few unrelated events may fall within the length of an interaction.
         mean_interval_ns = NS / trigger.background_hz if trigger.background_hz else trigger.window_ns
         merge_ns = min(_INTERACTION_NS, trigger.window_ns / 1000, mean_interval_ns / 1000)
-        self.history = History(max(int(merge_ns), 1))
+        self._instant_ns = min(max(int(merge_ns), 1), trigger.merge_ns or _INTERACTION_NS)
+        self.history = History(trigger.merge_ns or self._instant_ns)
         self.candidate: Candidate | None = None
         self._trigger = trigger
         self._account = account
@@ -165,6 +173,10 @@ class Search:
         account.expected_false_alarms += float(watched_ns / NS @ false_hz)
         account.watched_ns += int(watched_ns.sum())
         account.blind_ns += int(intervals_ns.sum() - watched_ns.sum())
+        counted = (watched_ns > 0) & history.begins_interaction(start, self._next)
+        is_close = intervals_ns < close_span_ns(backgrounds.rate_hz)[slot]
+        account.interactions += int(np.count_nonzero(counted))
+        account.clustered += int(np.count_nonzero(counted & is_close))
         account.unsearched += int(np.count_nonzero(~armed))
         account.unsearched_peak = int(counts[:count][~armed].max(initial=account.unsearched_peak))
         background = Background(float(backgrounds.events[slot[-1]]), float(backgrounds.seconds[slot[-1]]))
@@ -201,17 +213,19 @@ class Search:
         peak_row = trigger + int(counts[: last_over + 1 - trigger].argmax())
         peak = int(counts[peak_row - trigger])
         start = max(int(np.searchsorted(times, candidate.gps_ns - 2 * window_ns)), self._floor)
-        interactions = start + np.flatnonzero(history.begins_interaction(start, stop))
+        begins = history.begins_interaction(start, stop)
+        interactions = start + np.flatnonzero(begins)
         peak_place = int(np.searchsorted(interactions, peak_row))
-        extent = find_extent(times[interactions], peak_place, background.rate_hz)
-        first = int(interactions[extent.first])
-        after_last = int(np.append(interactions, stop)[extent.last + 1])
+        # A long `merge_ns` would join the first seconds of a bright burst, and hide its onset.
+        instants = start + np.flatnonzero(begins | (history.intervals_ns(start, stop) >= self._instant_ns))
+        extent = find_extent(times[instants], int(np.searchsorted(instants, peak_row)), background.rate_hz)
+        first = int(instants[extent.first])
+        after_last = int(np.append(instants, stop)[extent.last + 1])
+        in_peak = times[interactions[max(peak_place + 1 - peak, 0) : peak_place + 1]]
 
         mine = history.rows[first:after_last]
         beside = history.rows[first : after_last + 1]
-        earliest_ns, latest_ns = (
-            times[interactions[[extent.earliest, extent.latest]]] - times[first]
-        ).tolist()
+        earliest_ns, latest_ns = (times[instants[[extent.earliest, extent.latest]]] - times[first]).tolist()
         burst = Burst(
             gps_ns=mine["gps_ns"].copy(),
             flags=mine["flags"].copy(),
@@ -230,6 +244,7 @@ class Search:
             around_gps_ns=times[np.searchsorted(times, candidate.gps_ns - 4 * window_ns) : stop].copy(),
             gaps=int(np.count_nonzero(beside["after_gap"])),
             pulser_hz=self._pulser_hz(times[interactions], peak_place, peak, candidate),
+            clustered=count_clustered(in_peak, window_ns, candidate.threshold),
         )
         self._baseline.exclude(min(first, trigger), stop)
         self._next = stop

@@ -213,6 +213,18 @@ def test_a_clock_corrections_uncertainty_counts():
     assert found["syst_ns"] == pytest.approx(3, abs=0.01)
 
 
+def test_the_events_of_one_second_do_not_share_their_detectors_jitter():
+    near, _, waveform = gaussian(count=20)
+    late_ns = np.random.default_rng(1).normal(1000 + LIGHT_NS, np.hypot(20, 30), 400)
+    far = events_at(np.sort(np.repeat(np.arange(1, 21) * NS, 20) + np.rint(late_ns).astype(int)))
+    near["sigma_ns"] = 0
+    far["sigma_ns"] = 30
+    metadata = {"summary": {"jitters": {"0": [{"from": None, "rms_ns": 30.0}]}}}
+    stations = Station.of(near, {}), Station.of(far, metadata)
+    found = time_of_flight(*stations, waveform, Link(baseline=Measured(730e3))).summary()
+    assert found["stat_ns"] == pytest.approx(np.hypot(20, 30) / 400**0.5, rel=0.05)
+
+
 def test_a_kicker_that_rings_is_not_used():
     near, far, waveform = gaussian()
     echo = near[:100].copy()

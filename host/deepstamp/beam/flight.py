@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from ..errors import InputError
 from ..events import NO_TIME, Events
 from ..stats.arrays import Floats
-from ..tables import flag_words
+from ..tables import flag_words, uncertainty
 from ..tables.usable import decoding_warnings, lost_events
 from ..time.scales import NS
 from . import systematics
@@ -166,21 +166,32 @@ def _typical_variance(sigma_ns: Floats) -> float:
     return float(np.median(known)) ** 2 if len(known) else 0.0
 
 
-def _shared_variance(triggers: Events, which: NDArray[np.int64], events: Events) -> float:
+def _covariance(groups: NDArray[np.int64], shared_ns: Floats) -> float:
+    """The sum of the covariances of all pairs, if the stamps of a group share errors of these sizes."""
+    sums = np.bincount(np.unique(groups, return_inverse=True)[1], shared_ns)
+    return float(sums @ sums - shared_ns @ shared_ns)
+
+
+def _mark_error_ns(station: Station, stamps: Events) -> Floats:
+    """Each stamp's error from its time mark. That is half of its variance, without its detector's jitter."""
+    variance = np.nan_to_num(stamps["sigma_ns"]) ** 2 - uncertainty.jitter_ns(station.metadata, stamps) ** 2
+    return np.asarray(np.sqrt(variance.clip(0) / 2))
+
+
+def _shared_variance(
+    near: Station, far: Station, extractions: Events, which: NDArray[np.int64], events: Events
+) -> float:
     """What the mean's variance gains because the stamps are not independent, as the fit takes them.
 
-    The events of a spill share all of their extraction's error. At each site, the stamps of one second
-    share their time mark's, which is half of their variance.
+    Each event has a row in `extractions`, and its spill's number in `which`. The events of a spill share all
+    of their extraction's error. At each site, the stamps of one second share their time mark's.
     """
-
-    def within(groups: NDArray[np.int64], stamps: Events) -> float:
-        sigma = np.nan_to_num(stamps["sigma_ns"])
-        sums = np.bincount(np.unique(groups, return_inverse=True)[1], sigma)
-        return float(sums @ sums - sigma @ sigma)
-
-    own = triggers[which]
-    marks = within(own["gps_ns"] // NS, own) + within(events["gps_ns"] // NS, events)
-    return (within(which, own) + marks) / 2 / len(events) ** 2
+    near_mark_ns = _mark_error_ns(near, extractions)
+    rest_ns = np.sqrt(np.nan_to_num(extractions["sigma_ns"]) ** 2 - near_mark_ns**2)
+    covariance = _covariance(which, rest_ns)
+    covariance += _covariance(extractions["gps_ns"] // NS, near_mark_ns)
+    covariance += _covariance(events["gps_ns"] // NS, _mark_error_ns(far, events))
+    return covariance / len(events) ** 2
 
 
 def _input_warnings(near: Station, far: Station, spills: Spills) -> list[str]:
@@ -270,7 +281,7 @@ def time_of_flight(
         fitted = (spills.triggers[which], events[inside])
         terms |= systematics.table_terms(near.metadata, far.metadata, fitted, linked)
         terms |= link.terms() | {"waveform noise": found.noise_sigma_ns}
-        shared = _shared_variance(spills.triggers, which, events[inside])
+        shared = _shared_variance(near, far, spills.triggers[which], which, events[inside])
         found = replace(found, sigma_ns=math.sqrt(found.sigma_ns**2 + shared))
         warnings += _fit_warnings(found, link, terms)
     return Flight(

@@ -102,6 +102,8 @@ class Choices:
             "delays": self.delays.describe(span_ns),
             "receiver_accuracy_ns": None if site.accuracy_ps is None else site.accuracy_ps / 1000,
         }
+        if self.delays.jitters:
+            described["jitters"] = self.delays.describe_jitters()
         if uncertainty.is_tied(uncertainty.of_table({"summary": described})):
             described["receiver_accuracy_ns"] = None
         return described

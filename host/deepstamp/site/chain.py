@@ -67,6 +67,10 @@ def _load(site: Site, term: Term, entry: Calibration, table: Series) -> "Curve":
     return curve
 
 
+def _start_text(entry: Calibration) -> str | None:
+    return None if entry.from_unix_ns == ALWAYS else format_time(entry.from_unix_ns, 6)
+
+
 @dataclass(frozen=True)
 class Delays:
     """The delays of one Slave, summed for any time. The tables that they name are read when it is made."""
@@ -186,6 +190,13 @@ class Delays:
             jitter_ns[mine] = self.evaluate(jitter, unix_ns[mine])[0] / 1000
         return jitter_ns
 
+    def describe_jitters(self) -> dict[str, list[dict[str, Any]]]:
+        """The entries of each channel's jitter, for the summary."""
+        return {
+            str(number): [{"from": _start_text(entry), "rms_ns": entry.ps / 1000} for entry in jitter]
+            for number, jitter in self.jitters.items()
+        }
+
     def describe(self, span_ns: tuple[int, int] | None = None) -> dict[str, list[dict[str, Any]]]:
         """Each term's entries, for the summary. `added_ns` has the sign with which it enters a time.
 
@@ -211,7 +222,7 @@ class Delays:
 
     def _described(self, term: Term, entry: Calibration, span_ns: tuple[int, int] | None) -> dict[str, Any]:
         described: dict[str, Any] = {
-            "from": None if entry.from_unix_ns == ALWAYS else format_time(entry.from_unix_ns, 6),
+            "from": _start_text(entry),
             "added_ns": term.sign * entry.ps / 1000,
             "sigma_ns": round(fixed_sigma_ps(entry)) / 1000,
         }

@@ -15,6 +15,7 @@ import numpy as np
 
 from ..errors import InputError
 from ..events import Events
+from ..stats.arrays import Floats, Integers
 from ..time.text import parse_time
 
 ACCURACY = "receiver"  # its pulse against UTC, from its data sheet
@@ -100,14 +101,29 @@ def difference(a: Terms, b: Terms, labels: tuple[str, str] = ("A", "B")) -> Term
     return tuple(result)
 
 
+def entries_at(entries: list[dict[str, Any]], unix_ns: Integers) -> Integers:
+    """For each time, which of a summary's dated entries holds. Times before them all borrow the first."""
+    starts = [parse_time(entry["from"], "a table's metadata") if entry["from"] else 0 for entry in entries]
+    return np.asarray((np.searchsorted(starts, unix_ns, "right") - 1).clip(0))
+
+
+def jitter_ns(metadata: Mapping[str, Any], events: Events) -> Floats:
+    """The part of each event's `sigma_ns` that is its detector's jitter, and that no other event shares."""
+    rms_ns = np.zeros(len(events))
+    for channel, entries in (metadata.get("summary") or {}).get("jitters", {}).items():
+        mine = events["channel"] == int(channel)
+        values_ns = np.array([entry["rms_ns"] for entry in entries])
+        rms_ns[mine] = values_ns[entries_at(entries, events["unix_ns"][mine])]
+    return rms_ns
+
+
 def _delay_sigma_ns(name: str, entries: list[dict[str, Any]], events: Events | None) -> float | None:
     """What a delay's error does to the events' mean time; without events, the most that it does to any."""
     shares = [float(entry.get("used", True)) for entry in entries]
     if events is not None:
         channel = channel_of(name)
         unix_ns = events["unix_ns"] if channel is None else events["unix_ns"][events["channel"] == channel]
-        starts = [parse_time(entry["from"], name) if entry["from"] else 0 for entry in entries]
-        which = (np.searchsorted(starts, unix_ns, "right") - 1).clip(0)
+        which = entries_at(entries, unix_ns)
         shares = (np.bincount(which, minlength=len(entries)) / max(len(events), 1)).tolist()
     used = [(entry, share) for entry, share in zip(entries, shares, strict=True) if share]
     if any(entry["added_ns"] and not entry["sigma_ns"] for entry, _ in used):

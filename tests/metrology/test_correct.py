@@ -8,7 +8,7 @@ from deepstamp.metrology.clock_model import CAUSAL, METHODS, ClockModel, Method
 from deepstamp.metrology.clocks import read_clock
 from deepstamp.metrology.estimators.curve import ClockNoise
 from deepstamp.metrology.estimators.window_scan import scan_windows
-from deepstamp.tables import read_events
+from deepstamp.tables import open_writer, read_events
 from deepstamp.time.scales import leap_table
 from deepstamp_sim.truth import errors_ns, read_truth
 from deepstamp_sim.world.rubidium import Rubidium, observe, sbf_capture
@@ -304,3 +304,14 @@ def test_pulses_on_satellite_time_have_no_offset_to_remove(tmp_path, form):
         assert "follow satellite time" in refused(*command, path)
     else:
         assert "must not be corrected" in result(*command, path)["warnings"][-1]
+
+
+def test_the_channels_names_are_kept(tmp_path):
+    events = read_events(
+        write_events(tmp_path / "in.csv", [0, 2], [1700000000123456789, 1700000001123456789])
+    )
+    with open_writer(tmp_path / "named.parquet", names={2: "veto"}) as writer:
+        writer.write(events)
+    path = clock_csv(tmp_path / "clock.csv", [-100, 100], [0, 0], 1700000000 - 315964800 + 18)
+    done = cli("correct", tmp_path / "named.parquet", "--assume-local", "--clock", path, *NOISE)
+    assert [row["name"] for row in rows(done.stdout)] == ["", "veto"]

@@ -2,6 +2,7 @@
 
 import csv
 import json
+from decimal import Decimal
 
 import awkward
 import h5py
@@ -174,3 +175,24 @@ def test_a_daqs_table_is_read_alike_from_every_format(tmp_path, form):
         read_columns(path, ["ticks"])
     with pytest.raises(InputError, match="lost digits"):
         read_columns(save_daq(path, table.astype({"Time_Ticks": float})), ["time_ticks"])
+
+
+def test_times_that_jq_has_rounded_are_refused_and_a_clock_of_100_ns_is_not(tmp_path):
+    times = (T + np.sort(np.random.default_rng(0).integers(0, 10**11, 20))).tolist()
+    path = tmp_path / "e.jsonl"
+    line = '{"channel":0,"unix_ns":%d}\n'
+    path.write_text("".join(line % Decimal(repr(float(time))) for time in times))
+    with pytest.raises(InputError, match="lost digits"):
+        read_events(path)
+    path.write_text("".join(line % (time // 100 * 100) for time in times))
+    assert len(read_events(path)) == 20
+
+
+@pytest.mark.parametrize("form", FORMATS)
+def test_another_slaves_table_is_refused_in_every_format(tmp_path, form):
+    with open_writer(path := tmp_path / f"e.{form}") as writer:
+        writer.write(EVENTS)
+        writer.close({"slave": "surface"})
+    assert len(read_events(path, "surface")) == len(EVENTS)
+    with pytest.raises(InputError, match="events of surface, not of hall"):
+        read_events(path, "hall")

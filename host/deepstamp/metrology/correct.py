@@ -11,6 +11,7 @@ from ..errors import InputError
 from ..events import NO_TIME, Events, Flag
 from ..site import Site
 from ..tables import iter_events, open_writer, read_metadata, uncertainty
+from ..tables.metadata import channel_names
 from ..time.scales import leap_table
 from .antenna_cable import ANTENNA_TERMS, AntennaCable
 from .clock_model import ClockModel
@@ -228,7 +229,8 @@ def correct_file(
     warnings += cable.warnings
     on_utc = reaches_utc(metadata, series)
     totals = Totals()
-    with open_writer(output, raw_columns or "coarse" in metadata.get("units", ())) as writer:
+    raw_columns = raw_columns or "coarse" in metadata.get("units", ())
+    with open_writer(output, raw_columns, names=channel_names(metadata)) as writer:
         held: list[Events] = []  # nothing is written until the series is seen to fit these events
         for events in map(cable.taken_out, iter_events(path, slave)):
             check_events(path, events)

@@ -124,10 +124,14 @@ def rounding_step(ns: NDArray[np.int64]) -> int:
     """The step to which a spreadsheet or a 64-bit float has rounded these times, or 0.
 
     Either can print all 19 digits, so only the values show it: irregular, yet all on that one grid.
+    JavaScript and jq print only the digits that identify a float, and fill the rest with zeros.
     """
     sample = np.unique(ns[:1000][ns[:1000] > 10**17])
     if len(sample) < 8 or 2 * len(np.unique(np.diff(sample))) < len(sample):
         return 0
     step = int(np.gcd.reduce(sample))
     least = int(sample[0])
-    return step if step in (10 ** (len(str(least)) - 15), int(np.spacing(float(least)))) else 0
+    digits = len(str(least))
+    if step == 10 ** (digits - 17) and all(Decimal(repr(float(time))) == time for time in sample.tolist()):
+        return step
+    return step if step in (10 ** (digits - 15), int(np.spacing(float(least)))) else 0

@@ -96,14 +96,19 @@ def read_metadata(path: Path | str, slave: str | None = None) -> metadata.Metada
     return common | uncertainty.summarised(uncertainty.of_table(common))
 
 
+def _check_owner(path: Path, described: metadata.Metadata, slave: str | None) -> None:
+    if slave and (owner := described.get("slave")) and slave != owner:
+        raise InputError(f"{path} holds the events of {owner}, not of {slave}")
+
+
 def _tables(path: Path, slave: str | None, live: bool) -> Iterator[Table | Missing]:
     head, chunks = peek(read_chunks(path), 8)
+    if slave and not binary_format(head):
+        _check_owner(path, metadata.read_sidecar(path), slave)
     if module := binary_format(head):
         names = _REQUIRED | _OPTIONAL
         with seekable(path, head, chunks) as file:
-            owner = module.read_metadata(path, file).get("slave")
-            if slave and owner and slave != owner:
-                raise InputError(f"{path} holds the events of {owner}, not of {slave}")
+            _check_owner(path, module.read_metadata(path, file), slave)
             tables = module.read(path, file, CHUNK_ROWS, lambda title: column_name(title) in names)
             for table, rows in numbered(tables):
                 yield by_name(path, table, names) | {"row": rows}

@@ -86,6 +86,7 @@ class EventWriter:
         self.rows = 0
         self._form = form
         self._columns = dtype.names or ()
+        self._names = names
         self._stack = stack
         self._closed = False
         beside = output_paths(path)[1:] if sidecar else []
@@ -105,6 +106,9 @@ class EventWriter:
             return
         self._closed = True
         whole = metadata.complete(described or {}, self._columns, self.rows)
+        whole.pop(metadata.CHANNEL_NAMES, None)
+        if self._names is not None:
+            whole[metadata.CHANNEL_NAMES] = {str(channel): name for channel, name in self._names.items()}
         self._sink.finish(whole)
         if self._sidecar:
             whole[self._form] = metadata.fingerprint(Path(self._file.name))

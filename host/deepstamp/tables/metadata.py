@@ -15,6 +15,7 @@ from . import uncertainty
 FORMAT_VERSION = 1
 KEY = "deepstamp"  # of the Parquet metadata, the HDF5 attribute and the ROOT string
 ARCHIVE_SUMMARY = "_summary.json"  # in each Slave's folder
+CHANNEL_NAMES = "channel_names"  # the key of the names that the column `name` has
 MAX_BYTES = 1 << 26
 UNITS = {
     "channel": "the Slave's input",
@@ -42,6 +43,12 @@ def describe(
         "site": {"name": str(site), "text": text} if site else None,
         "inputs": [{"name": str(p), "bytes": p.stat().st_size if p.is_file() else None} for p in inputs],
     }
+
+
+def channel_names(described: Mapping[str, Any]) -> dict[int, str] | None:
+    """The names in a table's column `name`, by channel, or None if its metadata knows of no such column."""
+    names = described.get(CHANNEL_NAMES)
+    return None if names is None else {int(channel): name for channel, name in names.items()}
 
 
 def complete(given: Mapping[str, Any], names: Iterable[str], rows: int) -> Metadata:

@@ -209,7 +209,8 @@ class Repeats:
         if self._largest_shift_ns:
             notes.append(
                 f"repeated rows differ by up to {self._largest_shift_ns} ns, so the parts of this table were "
-                "decoded with different delays; decode all the raw files in one command"
+                "decoded with different delays, and some repeats remain; decode all the raw files in one "
+                "command"
             )
         if self._unchecked:
             notes.append(

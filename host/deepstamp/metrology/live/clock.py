@@ -17,6 +17,7 @@ from ...events import NO_TIME, Events, Flag
 from ...site import Site
 from ...stats.robust import MAD_LIMIT
 from ...tables import follow_events, open_writer, read_metadata
+from ...tables.metadata import channel_names
 from ...time.scales import NS, leap_table
 from ..antenna_cable import AntennaCable
 from ..clock_model import ClockModel, Method
@@ -185,7 +186,7 @@ def correct_live(
     totals = Totals()
     checked = None
     raw_columns = raw_columns or "coarse" in metadata.get("units", ())
-    with open_writer(output, raw_columns) as writer:
+    with open_writer(output, raw_columns, names=channel_names(metadata)) as writer:
         with suppress(KeyboardInterrupt), clock.watching():
             for events in follow_events(path, slave):
                 check_events(path, events)

@@ -218,6 +218,18 @@ def test_a_move_while_the_antenna_is_unplugged_is_reported():
     assert "antenna_moved" in state_of(data).problems()
 
 
+@pytest.mark.parametrize("moved_m", [0, 10])
+def test_a_move_during_a_long_gap_is_reported(tmp_path, moved_m):
+    epochs = np.frombuffer(simulated(600, moved_m), np.uint8).reshape(600, -1)
+    (tmp_path / "gap.sbf").write_bytes(np.delete(epochs, slice(150, 450), axis=0).tobytes())
+    found = status(tmp_path / "gap.sbf")
+    if moved_m:
+        assert found["move"]["east_north_up_m"] == pytest.approx([moved_m, 0, 0], abs=3)
+    else:
+        assert found["problems"] == []
+        assert "except during 1 gap" in cli("receiver", "status", tmp_path / "gap.sbf").stdout
+
+
 def test_a_stated_position_is_compared_with_the_mean_or_with_the_held_one(tmp_path):
     (tmp_path / "free.sbf").write_bytes(simulated())
     (tmp_path / "held.nmea").write_bytes(sentences(lambda second: 0, lambda second: 7))

@@ -2,6 +2,9 @@
 
 Positions are averaged in *blocks* of 1 s, 2 s, 4 s and so on. For each length, the earlier blocks show
 how far the position wanders in that time. A move is a step that is much larger than that, and that stays.
+
+Blocks cannot show a step across a *gap* in the positions, as when the antenna is unplugged and carried.
+There the positions before and after are compared, within the errors that the receiver states.
 """
 
 import math
@@ -28,6 +31,10 @@ _RARE_CHANGES_S = 60.0  # in longer blocks, changes of satellites are part of th
 _ERROR_LASTS_S = 1800.0  # a position's error stays much the same for about this long
 _UNSTATED_SIGMA_M = 5.0
 _STATED_SIGMAS = 2.5
+_LEAST_GAP_S = 5.0
+_GAP_EPOCHS = 3  # a gap is also longer than this many of the receiver's intervals
+_AFTER_GAP_S = 15.0  # positions are averaged for so long, once they have settled
+_GAP_LEVEL = 2  # whose blocks show whether a move across a gap comes back
 
 
 @dataclass(frozen=True, kw_only=True, slots=True)
@@ -76,6 +83,16 @@ class Move:
     @property
     def east_north_up_m(self) -> Vector:
         return Position.from_xyz(*self.from_xyz_m).east_north_up_m(self.to_xyz_m)
+
+
+@dataclass(kw_only=True)
+class _Gap:
+    """A time with no positions. `before` and `since` are the mean positions on its two sides."""
+
+    from_s: float
+    until_s: float
+    before: Block
+    since: Block | None = None
 
 
 def _are_comparable(earlier: Block, later: Block) -> bool:
@@ -153,6 +170,7 @@ class Antenna:
     """Follows one antenna's positions. `stated` is where it should be, if that is known.
 
     `move` is the latest move, and `mean` is the mean of the positions since that move or change of mode.
+    `gaps` counts the gaps in the positions.
     """
 
     def __init__(self, stated: Position | None = None, limit_m: float = MOVE_LIMIT_M) -> None:
@@ -161,6 +179,9 @@ class Antenna:
         self.move: Move | None = None
         self.mean: Block | None = None
         self.is_held = False
+        self.gaps = 0
+        self._gap: _Gap | None = None  # the latest, until it has been judged
+        self._interval_s = math.inf  # the shortest between two positions
         self._mean_from_s = 0.0
         self._latest_s = 0.0
         self._settled_s = 0.0
@@ -184,6 +205,7 @@ class Antenna:
             sigma_m=location.sigma_m or _UNSTATED_SIGMA_M,
             satellites=0 if elapsed_s < self._settled_s else epoch.satellites or 1,
         )
+        self._notice_gap(elapsed_s)
         if self.mean is None or location.is_held or self.is_held:
             self.mean = block
             self._mean_from_s = elapsed_s
@@ -192,6 +214,43 @@ class Antenna:
         self.is_held = location.is_held
         self._latest_s = elapsed_s
         self._pass_up(block)
+        if self._gap:
+            self._judge_gap(self._gap, block)
+
+    def _notice_gap(self, elapsed_s: float) -> None:
+        """Begins to judge a gap, if one ends with the position of this time."""
+        interval_s = elapsed_s - self._latest_s
+        if self.mean is None or interval_s <= 0:
+            return
+        if interval_s > max(_LEAST_GAP_S, _GAP_EPOCHS * self._interval_s):
+            self.gaps += 1
+            gap = self._gap or _Gap(from_s=self._latest_s, until_s=elapsed_s, before=self.mean)
+            self._gap = replace(gap, until_s=elapsed_s, since=None)
+        self._interval_s = min(self._interval_s, interval_s)
+
+    def _judge_gap(self, gap: _Gap, block: Block) -> None:
+        """Adds a position from after the gap. Once there are enough, it decides whether there was a move."""
+        settled_s = self._latest_s - gap.until_s - _SETTLING_S
+        if settled_s < 0:
+            return
+        since = gap.since.joined(block) if gap.since else block
+        gap.since = since
+        if settled_s < _AFTER_GAP_S or since.count < _HELD_BLOCKS:
+            return
+        self._gap = None
+        if self.is_held or (self.move and self.move.before_s >= gap.from_s):
+            return
+        allowed_m = max(self.limit_m, _STATED_SIGMAS * math.hypot(gap.before.sigma_m, since.sigma_m))
+        if math.dist(gap.before.xyz_m, since.xyz_m) > allowed_m:
+            self.move = Move(
+                from_xyz_m=gap.before.xyz_m,
+                to_xyz_m=since.xyz_m,
+                after_s=gap.from_s,
+                before_s=gap.until_s,
+                level=_GAP_LEVEL,
+            )
+            self.mean = since
+            self._mean_from_s = gap.until_s
 
     def _pass_up(self, block: Block) -> None:
         """Adds a block to the shortest length. Each block that this finishes goes on to the next length."""

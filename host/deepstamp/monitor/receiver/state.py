@@ -156,6 +156,7 @@ class ReceiverState:
             "held": antenna.is_held,
             "noticeable_sideways_m": sideways_m,
             "noticeable_up_m": up_m,
+            "gaps": antenna.gaps,
             "from_stated_m": antenna.from_stated_m,
             "tolerance_m": antenna.tolerance_m if antenna.stated else None,
         }

@@ -2,6 +2,8 @@
 
 from typing import Any
 
+from ...units import counted
+
 _NOT_SENT = "not in these messages"
 
 
@@ -33,9 +35,10 @@ def _movement(summary: dict[str, Any]) -> str:
         return "cannot be seen, since the receiver holds its position"
     if position["noticeable_up_m"] is None:
         return "cannot be judged from so few positions"
-    return "none; {noticeable_sideways_m:.1f} m sideways or {noticeable_up_m:.1f} m up would show".format(
-        **position
-    )
+    text = "none; {noticeable_sideways_m:.1f} m sideways or {noticeable_up_m:.1f} m up would show"
+    if position["gaps"]:
+        text += f", except during {counted(position['gaps'], 'gap')} in the positions"
+    return text.format(**position)
 
 
 def lines(summary: dict[str, Any]) -> list[str]:

@@ -202,3 +202,25 @@ def test_a_faulty_trace_is_refused(text, message, tmp_path):
 )
 def test_options_that_do_not_go_together_are_refused(options, message):
     assert message in refused("calibrate", "waveform", *options.split())
+
+
+def test_an_edge_of_the_generator_does_not_pass_for_an_echo():
+    matched = Cable(reflection=0)
+    next_pulse = matched.signal(SCOPE.fine_ns) + matched.signal(SCOPE.fine_ns - 1000)
+    long_pulse = Cable(delay_ns=50, pulse_ns=500, reflection=-0.97, skin=0, mismatch=0).signal(SCOPE.fine_ns)
+    for signal in (next_pulse, long_pulse):
+        assert "as large as the pulse" in echo_delay(recorded(SCOPE, signal)).summary()["warnings"][-1]
+    assert echo_delay(recorded(SCOPE, Cable().signal(SCOPE.fine_ns))).summary()["warnings"] == []
+
+
+def test_noise_on_long_bunches_is_not_taken_for_close_bunches():
+    rng = np.random.default_rng(3)
+    times_ns = 0.2 * np.arange(8000)
+
+    def trace(first_bunch_ns):
+        bunches = sum(np.exp(-0.5 * ((times_ns - first_bunch_ns - 100 * n) / 5) ** 2) for n in range(10))
+        return Trace(name="", samples=rng.normal(bunches, 0.02), step_ns=0.2, first_ns=0)
+
+    found = trace_delay(trace(200), trace(200 + DELAY_NS))
+    assert found.rivals_ns == []
+    assert found.delay.ns == pytest.approx(DELAY_NS, abs=0.2)

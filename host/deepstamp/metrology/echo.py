@@ -22,6 +22,7 @@ _CLEAR_SIGMAS = 36
 _SLOPE_OF_NOISE = 0.38  # the rms slope of unit white noise, after a Gaussian smoothing of one sample
 _FAINTEST = 0.02  # the swing of an echo, as a share of the whole trace's
 _RIVAL = 0.2  # the swing of a rival, as a share of the echo's
+_LOSSLESS = 0.98  # the generator's own edges are as large as its pulse, and few echoes are
 _FULL_STEP = 0.9  # an opposite step of this share of the pulse's is that pulse's own end
 
 
@@ -88,6 +89,11 @@ class Echo:
             warnings.append(
                 f"the delay is ambiguous: other echoes give {listed} ns. Look at --plot for a bad connector "
                 "or a second pulse"
+            )
+        if abs(self.reflection) > _LOSSLESS:
+            warnings.append(
+                "the echo is as large as the pulse, so it may be the generator's next pulse, or the end of a "
+                "long one; check that it moves or goes when you unplug the cable"
             )
         return {
             "delay_ns": self.delay.ns,

@@ -268,8 +268,10 @@ def _skew(heights: Floats, top: int, place: float) -> float:
 
 def _bunch_spacing(trace: Floats, longest: float) -> float | None:
     """The period with which a trace repeats itself, if it has one that is no longer than `longest`."""
-    spectrum = fft.rfft(np.diff(trace), 2 * fft.next_fast_len(len(trace), real=True))
-    own = fft.irfft(np.abs(spectrum * _above_noise(spectrum) ** 2) ** 2)[: len(trace)]
+    size = 2 * fft.next_fast_len(len(trace), real=True)
+    # The noise is judged in the trace itself. In its slope, noise grows with frequency and passes for signal.
+    weight = _above_noise(fft.rfft(trace - _pedestal(trace), size))
+    own = fft.irfft(np.abs(fft.rfft(np.diff(trace), size) * weight**2) ** 2)[: len(trace)]
     indices, _ = find_peaks(own[: math.ceil(longest) + 2], height=0.5 * own[0], prominence=0.5 * own[0])
     spacing = _top(own, int(indices[0]))[0] if len(indices) else math.inf
     return spacing if spacing <= longest else None

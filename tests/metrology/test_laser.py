@@ -6,17 +6,17 @@ from decimal import Decimal
 import numpy as np
 import pytest
 
-from deepstamp import Site, read_events
+from deepstamp import Site, read_events, read_metadata
 from deepstamp.decode.archive.settings import delays_digest
 from deepstamp.decode.choices import Choices
 from deepstamp.metrology.inputs.laser_hits import Hits
 from deepstamp.metrology.laser import calibrate_laser
 from deepstamp.metrology.readings import Measured
 from deepstamp.site.chain import Delays
-from deepstamp.tables import write_table
+from deepstamp.tables import uncertainty, write_table
 from deepstamp_sim.world.laser import PERIOD_NS, Laser
 
-from ..helpers import cli, refused, rows
+from ..helpers import cli, refused, rows, write_events
 
 ZERO_NS = 1_772_366_400 * 10**9
 SITE = '[slaves.slave0]\nfiber_delay = "100 ns"\n'
@@ -136,6 +136,10 @@ def test_decode_takes_the_written_delays_out_and_counts_the_jitter(tmp_path):
     cli(*decode)
     result(*write)
     check()
+    result(*write)
+    result(*write, "--applied")
+    check()
+    (tmp_path / "events.csv.json").unlink()
     assert "--applied" in refused("calibrate", "laser", *write, "--trigger-channel", 0)
     result(*write, "--applied")
     check()
@@ -143,6 +147,82 @@ def test_decode_takes_the_written_delays_out_and_counts_the_jitter(tmp_path):
     (term,) = [term for term in budget["terms"] if term["name"] == "channels.2.chain.detector"]
     assert term["added_ns"] == pytest.approx(-370, abs=3)
     assert budget["jitters_ns"] == {"2": pytest.approx(20, abs=2.5)}
+    decoded = read_events(events)
+    jitter_ns = uncertainty.jitter_ns(read_metadata(events), decoded)
+    assert set(jitter_ns[decoded["channel"] == 2]) == {budget["jitters_ns"]["2"]}
+
+
+@pytest.fixture
+def stamped(tmp_path):
+    """Decodes, with the site's text, a run whose trigger is 30 ns late and whose tube is 400 ns late."""
+    rng = np.random.default_rng(4)
+    flashes_ns = ZERO_NS + 11 * 10**9 + np.arange(200) * 10**7 + rng.integers(0, 1000, 200)
+    late_ns = np.rint([np.full(200, 30), rng.normal(400, 5, 200)]).astype(np.int64)
+    pulses = write_events(tmp_path / "pulses.csv", np.tile([0, 1], 200), (flashes_ns + late_ns).T.ravel())
+    assert cli("simulate", "--events", pulses, "--out", tmp_path / "run").exit_code == 0
+
+    def decode(site_text):
+        (tmp_path / "site.toml").write_text(site_text)
+        options = ("--site", tmp_path / "site.toml", "--slave", "slave0", "-o", tmp_path / "events.csv")
+        assert cli("decode", tmp_path / "run" / "slave0.raw", *options).exit_code == 0
+        return tmp_path / "events.csv"
+
+    return decode
+
+
+def test_the_sites_other_delays_count_once(stamped, tmp_path):
+    site = tmp_path / "site.toml"
+    write = ("--light-delay", "100ns", "--write", site)
+    cables = '[slaves.slave0.channels.0]\ndelay = "30 ns +- 2 ns"\n'
+    cables += '[slaves.slave0.channels.1]\ndelay = "50 ns"\n'
+    events = stamped(SITE + cables)
+    assert result(events, "--light-delay", "100ns")["budget_ns"]["trigger_delay"] == 2
+    for options in ([], ["--trigger-delay", "30ns"]):
+        assert result(events, *write, *options)["written"]["value_ns"] == pytest.approx(250, abs=2)
+
+    command = ("calibrate", "laser", stamped(SITE), "--trigger-channel", 0, *write)
+    site.write_text(f'{SITE}{cables}[slaves.hall]\nfiber_delay = "1 ns"\n')
+    assert "decode the run again" in refused(*command, "--slave", "slave0")
+    assert "not of hall" in refused(*command, "--slave", "hall")
+    assert cli(*command, "--slave", "hall", "--channel", 5).exit_code == 0
+
+
+@pytest.mark.parametrize("fault", ["rings", "rings late", "restarts", "repeated"])
+def test_triggers_that_cannot_be_told_apart_are_refused(small, tmp_path, fault):
+    channel = small.channel
+    time_ns = small.time_ns
+    if fault == "restarts":
+        time_ns = time_ns % PERIOD_NS
+    else:
+        again_ns = time_ns[channel == 0] + {"rings": 40, "rings late": 400, "repeated": 0}[fault]
+        channel = np.append(channel, np.zeros(len(again_ns), int))
+        time_ns = np.append(time_ns, again_ns)
+    write_table(tmp_path / "hits.csv", {"channel": channel, "time_ns": time_ns})
+    assert "follow another" in refused("calibrate", "laser", tmp_path / "hits.csv", "--trigger-channel", 0)
+
+
+@pytest.mark.parametrize("detector_channel", [None, 1])
+def test_a_delay_that_steps_during_the_run_gets_a_warning(detector_channel):
+    steady_ns = np.random.default_rng(5).normal(400, 2, 1000)
+    for step_ns in (0, 30):
+        lag_ns = np.append(steady_ns + step_ns * (np.arange(1000) > 600), steady_ns)
+        hits = Hits(name="", channel=np.repeat([1, 2], 1000), lag_ns=lag_ns, shots=1000)
+        run = calibrate_laser(hits, light_delay=Measured(0), detector_channel=detector_channel)
+        assert ["may be wrong: 1;" in text for text in run.warnings] == ([True] if step_ns else [])
+
+
+def test_the_tail_of_a_detectors_trigger_counts():
+    lag_ns = 400 + np.random.default_rng(6).exponential(20, 2000)
+    hits = Hits(name="", channel=np.ones(2000, int), lag_ns=lag_ns, shots=2000)
+    detector = calibrate_laser(hits, detector_channel=1).detector
+    assert detector.delay.ns == pytest.approx(lag_ns.mean(), abs=0.6)
+    assert detector.jitter_ns == pytest.approx(lag_ns.std(), rel=0.08)
+
+
+def test_two_slaves_hits_are_not_pooled(tmp_path):
+    columns = {"slave": ["a", "b"], "channel": [0, 1], "unix_ns": [ZERO_NS, ZERO_NS + 400]}
+    write_table(tmp_path / "hits.csv", columns)
+    assert "the Slaves a, b" in refused("calibrate", "laser", tmp_path / "hits.csv", "--trigger-channel", 0)
 
 
 def test_a_dated_jitter_leaves_earlier_events_alone_and_renews_later_archives(table, tmp_path):

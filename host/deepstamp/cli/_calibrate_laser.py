@@ -1,7 +1,7 @@
 """`deepstamp calibrate laser`."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
 
 import typer
 
@@ -12,20 +12,39 @@ from ._analysis import Json, Plot
 
 if TYPE_CHECKING:
     from ..metrology.laser import LaserRun, Response
+    from ..site.edit import Target
 
 
-def _responses_by_input(run: "LaserRun", channel: int | None) -> dict[int, "Response"]:
+class _Result(NamedTuple):
+    """A response, and the channels of the run from which it comes."""
+
+    response: "Response"
+    sources: list[int]
+
+
+def _results_by_input(run: "LaserRun", channel: int | None) -> dict[int, _Result]:
     """What `--write` stores, by the number of the Slave's input."""
-    if channel is not None:
-        if run.hits.span_unix_ns is None or run.detector_channel is not None:
-            return {channel: run.detector}
-        return {channel: run.responses().get(channel, run.detector)}
-    if run.hits.span_unix_ns is None:
-        raise InputError(
-            f"{run.hits.name} is not a Slave's table, so --write needs --channel: the Slave's input that "
-            "stamps this detector"
-        )
-    return run.responses()
+    results = {number: _Result(response, [number]) for number, response in run.responses().items()}
+    is_a_slaves = run.hits.span_unix_ns is not None
+    if channel is None:
+        if not is_a_slaves:
+            raise InputError(
+                f"{run.hits.name} is not a Slave's table, so --write needs --channel: the Slave's input that "
+                "stamps this detector"
+            )
+        return results
+    if is_a_slaves and channel in results:
+        return {channel: results[channel]}
+    return {channel: _Result(run.detector, list(results))}
+
+
+def _decoded_with_ps(run: "LaserRun", result: _Result, place: "Target", applied: bool | None) -> int:
+    """The detector's delay that `decode` has already taken out. Metadata outranks `--applied`."""
+    from ..metrology.laser_site import decoded_delays, decoded_detector_ns
+
+    if decoded_delays(run.hits) is None:
+        return shared.applied_ps(place, run.hits.span_unix_ns, applied)
+    return round(1000 * decoded_detector_ns(run.hits, result.sources))
 
 
 def _lines(run: "LaserRun", summary: dict[str, Any]) -> list[str]:
@@ -84,6 +103,7 @@ def laser(
     """
     from ..metrology.inputs.laser_hits import read_hits
     from ..metrology.laser import TERM, calibrate_laser
+    from ..metrology.laser_site import check_same_input, remaining_trigger_delay
     from ..site.edit import jitter_target
     from ..tables import write_table
 
@@ -98,17 +118,23 @@ def laser(
         )
     shared.check_outputs([str(hits)], plot, write, output)
     shared.target(write, slave, start, (TERM, -1), channel)  # refuses a wrong site before the work is done
+    whole_trigger_delay = None if trigger_delay is None else shared.value(trigger_delay, "--trigger-delay")
+    table = read_hits(hits, trigger_channel, slave)
     run = calibrate_laser(
-        read_hits(hits, trigger_channel),
+        table,
         light_delay=None if light_delay is None else shared.value(light_delay, "--light-delay"),
-        trigger_delay=shared.value(trigger_delay, "--trigger-delay"),
+        trigger_delay=remaining_trigger_delay(table, trigger_channel, whole_trigger_delay),
         detector_channel=detector_channel,
     )
     values = []
-    for number, response in _responses_by_input(run, channel).items() if write else ():
+    for number, result in _results_by_input(run, channel).items() if write else ():
         place = shared.target(write, slave, start, (TERM, -1), number)
         assert place
-        ps = round(response.delay.ns * 1000) + shared.applied_ps(place, run.hits.span_unix_ns, applied)
+        is_same_slave = table.metadata.get("slave") in (None, place.keys[1])
+        if channel is None or (is_same_slave and result.sources == [number]):
+            check_same_input(table, place, number)
+        response = result.response
+        ps = round(response.delay.ns * 1000) + _decoded_with_ps(run, result, place, applied)
         values.append((place, ps, round(response.delay.sigma_ns * 1000)))
         values.append((jitter_target(place), round(response.jitter_ns * 1000), 0))
 

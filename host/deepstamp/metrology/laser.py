@@ -11,14 +11,18 @@ from numpy.typing import NDArray
 from ..errors import InputError
 from ..stats.arrays import Floats, Integers
 from ..stats.robust import error_of_mean, group_means
-from .estimators.peaks import EFFICIENCY, MAX_WIDTH_NS, MIN_HITS, Peaks, find_peaks, tick_ns
+from .estimators.peaks import EFFICIENCY, MAX_WIDTH_NS, MIN_HITS, Peaks, find_peaks, has_second_peak, tick_ns
 from .estimators.prompt_fit import Prompt, fit_prompt
 from .inputs.laser_hits import Hits
-from .readings import OUTLIER_SIGMAS, ZERO, Estimate, Measured, combine
+from .readings import ZERO, Estimate, Measured, combine
 
 TERM = "detector"  # the name of the delay in a channel's chain
 SIGN = "a positive offset or delay means that the signal is late; subtract it from the time"
 _LISTED = 10
+_TAIL_ROUNDS = 5
+_TAIL_SIGMAS = 7  # this many rms from the mean hold all but 0.03% of an exponential tail
+_CLOSE_SHARE = 0.01  # of a long interval between triggers: two that are closer are hardly two shots
+_MOST_CLOSE = 0.1  # of the intervals; a laser that fires at random has about 0.02
 _NARROWEST_IN_TICKS = 0.6  # a narrower peak has the shape of the tick, and no Gaussian can be fitted
 
 
@@ -202,28 +206,63 @@ def _averaged(lags: _Lags, peaks: Peaks) -> tuple[Peaks, Prompt]:
     return Peaks(centre_ns=centre_ns, error_ns=error_ns, width_ns=width_ns, hits=counts, found=found), prompt
 
 
-def _trigger_lag(hits: Hits, channel: int) -> tuple[Measured, float]:
-    """The mean lag of the detector's own trigger, and its rms.
-
-    A trigger's jitter need not be Gaussian, and has no reflections in it. So all of its peak counts.
-    """
+def _trigger_peak(hits: Hits, channel: int) -> tuple[_Lags, Peaks]:
+    """The lags of the detector's own trigger, and their peak."""
     mine = hits.channel == channel
     if not mine.any():
         raise InputError(f"{hits.name} has no hits on channel {channel}; check --detector-channel")
     lags = _lags(hits.channel[mine], hits.lag_ns[mine])
-    peaks = _peaks(lags, f"{hits.name}: channel {channel}")
-    ns = lags.exact_ns[np.abs(lags.exact_ns - peaks.centre_ns[0]) <= OUTLIER_SIGMAS * peaks.width_ns[0]]
+    return lags, _peaks(lags, f"{hits.name}: channel {channel}")
+
+
+def _trigger_lag(hits: Hits, lags: _Lags, peaks: Peaks) -> tuple[Measured, float]:
+    """The mean lag of the detector's own trigger, and its rms.
+
+    A trigger's jitter need not be Gaussian, and has no reflections in it. So all of its peak counts.
+    """
+    centre_ns = peaks.centre_ns[0]
+    width_ns = peaks.width_ns[0]
+    for _ in range(_TAIL_ROUNDS):  # the peak's width is that of its core, and a tail makes the rms larger
+        ns = lags.exact_ns[np.abs(lags.exact_ns - centre_ns) <= _TAIL_SIGMAS * width_ns]
+        centre_ns = ns.mean()
+        width_ns = max(ns.std(), width_ns)
     lag = Measured(float(ns.mean()), error_of_mean(ns - ns[0]))
     return lag, _jitter_ns(hits, float(ns.std(ddof=1)), lags.tick_ns)
 
 
-def _warnings(channels: Integers, peaks: Peaks, delay: Estimate, has_light_delay: bool) -> list[str]:
+def _check_triggers(hits: Hits, lag_ns: float) -> None:
+    """Refuses triggers that are so close that a hit's nearest one need not be that of its shot."""
+    if hits.intervals_ns is None or not len(hits.intervals_ns):
+        return
+    least_ns = max(2 * abs(lag_ns), _CLOSE_SHARE * float(np.quantile(hits.intervals_ns, 0.9)))
+    close = np.count_nonzero(hits.intervals_ns < least_ns)
+    if close > _MOST_CLOSE * len(hits.intervals_ns):
+        raise InputError(
+            f"{hits.name}: {close} of its {hits.shots} triggers follow another within {least_ns:.0f} ns, so "
+            "hits cannot be given to their shots. Check that the trigger does not ring and that no rows are "
+            "repeated; if the clock restarts at each shot, number the shots in a column `shot`"
+        )
+
+
+def _listed(channels: list[int]) -> str:
+    listed = ", ".join(map(str, channels[:_LISTED]))
+    return f"{listed} and {len(channels) - _LISTED} more" if len(channels) > _LISTED else listed
+
+
+def _with_second_peak(lags: _Lags, peaks: Peaks) -> list[int]:
+    return list(lags.channels[has_second_peak(lags.which, lags.spread_ns, peaks)].tolist())
+
+
+def _warnings(dark: list[int], doubled: list[int], delay: Estimate, has_light_delay: bool) -> list[str]:
+    """`dark` are the channels with no peak, and `doubled` are those with a second one."""
     warnings = []
-    if dark := channels[~peaks.found].tolist():
-        listed = ", ".join(map(str, dark[:_LISTED]))
-        if len(dark) > _LISTED:
-            listed += f" and {len(dark) - _LISTED} more"
-        warnings.append(f"these channels show no laser peak, and get no offset: {listed}")
+    if dark:
+        warnings.append(f"these channels show no laser peak, and get no offset: {_listed(dark)}")
+    if doubled:
+        warnings.append(
+            "these channels have a second peak or a large tail, so their delay and jitter may be wrong: "
+            f"{_listed(doubled)}; check for ringing, and for a delay that changed during the run"
+        )
     if not has_light_delay:
         warnings.append("the delay still includes the light's time in the fibres; give --light-delay")
     if delay.ns < -3 * delay.sigma_ns:
@@ -252,6 +291,7 @@ def calibrate_laser(
         is_tube = ~is_tube
     lags = _lags(hits.channel[is_tube], hits.lag_ns[is_tube])
     peaks = _peaks(lags, hits.name)
+    doubled = _with_second_peak(lags, peaks)
     if np.median(peaks.width_ns[peaks.found]) < _NARROWEST_IN_TICKS * lags.tick_ns:
         peaks, prompt = _averaged(lags, peaks)
     else:
@@ -265,8 +305,12 @@ def calibrate_laser(
         delay = combine(hits=(1, lag), tail=(1, tail), **known)
         detector = Response(delay, _jitter_ns(hits, prompt.width_ns, lags.tick_ns))
     else:
-        lag, jitter_ns = _trigger_lag(hits, detector_channel)
+        trigger = _trigger_peak(hits, detector_channel)
+        doubled = sorted({*doubled, *_with_second_peak(*trigger)})
+        lag, jitter_ns = _trigger_lag(hits, *trigger)
         detector = Response(combine(hits=(1, lag), **known), jitter_ns)
+    _check_triggers(hits, lag.ns)
+    dark = lags.channels[~peaks.found].tolist()
     return LaserRun(
         hits=hits,
         channels=lags.channels,
@@ -278,5 +322,5 @@ def calibrate_laser(
         detector=detector,
         detector_channel=detector_channel,
         tick_ns=lags.tick_ns,
-        warnings=(*hits.warnings, *_warnings(lags.channels, peaks, detector.delay, light_delay is not None)),
+        warnings=(*hits.warnings, *_warnings(dark, doubled, detector.delay, light_delay is not None)),
     )

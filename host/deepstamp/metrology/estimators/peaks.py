@@ -23,6 +23,8 @@ _FEW_HITS = 20  # with so few, a channel's width is taken halfway between its ow
 _WIDEST_PER_USUAL = 8
 _SIDE_WINDOWS = 5  # dark counts are measured before the peak, in a span this many times the peak's
 _CHANCE = 1e-7
+_RIVAL_SHARE = 0.25  # of a peak's hits, in another span of its length
+_LEAST_RIVAL_HITS = 20
 _SAME_TICK_NS = 0.02
 _TICKS_NS = (0.09, 30.0)
 
@@ -76,17 +78,32 @@ def _rough_width_ns(residual_ns: Floats) -> float:
     return float(reach_ns[np.argmax(excess / np.sqrt(reach_ns))] / 1.75)
 
 
+def _by_channel(which: Integers, lag_ns: Floats) -> list[Floats]:
+    """Each channel's lags, in order."""
+    return np.split(lag_ns[np.lexsort((lag_ns, which))], np.cumsum(np.bincount(which))[:-1])
+
+
+def has_second_peak(which: Integers, lag_ns: Floats, peaks: Peaks) -> Mask:
+    """Which channels have a peak, and also many hits close together outside it."""
+    crowded = np.zeros(len(peaks.found), bool)
+    for row, ordered_ns in enumerate(_by_channel(which, lag_ns)):
+        reach_ns = _REACH * peaks.width_ns[row]
+        outside_ns = ordered_ns[np.abs(ordered_ns - peaks.centre_ns[row]) > reach_ns]
+        counts = np.searchsorted(outside_ns, outside_ns + 2 * reach_ns) - np.arange(len(outside_ns))
+        crowded[row] = counts.max(initial=0) >= max(_RIVAL_SHARE * peaks.hits[row], _LEAST_RIVAL_HITS)
+    return crowded & peaks.found
+
+
 def find_peaks(which: Integers, lag_ns: Floats) -> Peaks:
     """The peak of each channel. `which` numbers the hits' channels from 0, leaving no number out."""
-    ends = np.cumsum(np.bincount(which))
-    by_channel = np.split(lag_ns[np.lexsort((lag_ns, which))], ends[:-1])
+    by_channel = _by_channel(which, lag_ns)
     centre_ns = np.array([_densest_ns(lags) for lags in by_channel])
     usual_ns = _rough_width_ns(lag_ns - centre_ns[which])
     centre_ns = np.array([_fullest_ns(lags, _REACH * usual_ns) for lags in by_channel])
-    width_ns = np.full(len(ends), usual_ns)
+    width_ns = np.full(len(by_channel), usual_ns)
 
     def sums(values: Floats | Mask) -> Floats:
-        return np.asarray(np.bincount(which, values, len(ends)), np.float64)
+        return np.asarray(np.bincount(which, values, len(by_channel)), np.float64)
 
     for _ in range(_ROUNDS):
         residual_ns = lag_ns - centre_ns[which]

@@ -1,6 +1,6 @@
 """A laser run's hits, as times since the laser's trigger. See docs/tasks/calibration/laser.md."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from decimal import Decimal
 from pathlib import Path
 from typing import Any
@@ -13,12 +13,13 @@ from ...events import NO_TIME
 from ...files import is_pipe, read_chunks, temporary_copy
 from ...formats.records import CHANNELS
 from ...stats.arrays import Floats, Integers, Mask
-from ...tables import Kind, Table, read_columns, read_events, rounding_step
+from ...tables import Kind, Table, read_columns, read_events, read_metadata, rounding_step
+from ...tables.metadata import Metadata
 from ...tables.timed import UNIT_NS, with_unit
 from ..estimators.pairing import nearest
 from ..intervals import HARMLESS
 
-_OPTIONAL = {"unix_ns": Kind.INTEGER_OR_NAT, "flags": Kind.TEXT}
+_OPTIONAL = {"unix_ns": Kind.INTEGER_OR_NAT, "flags": Kind.TEXT, "slave": Kind.TEXT}
 _OPTIONAL |= dict.fromkeys(("ps", "shot", "event"), Kind.INTEGER)
 _OPTIONAL |= {f"time_{unit}": Kind.FLOAT for unit in UNIT_NS}
 _COARSEST_FLOAT_NS = 0.005
@@ -29,6 +30,8 @@ class Hits:
     """Each hit's channel, and its *lag*: its time minus that of its shot's trigger.
 
     `span_unix_ns` is the first and last trigger's time if the table could be a Slave's, and else None.
+    `intervals_ns` are the times between triggers, unless the table numbers its shots.
+    `metadata` is that of a table from `decode`.
     """
 
     name: str
@@ -36,6 +39,8 @@ class Hits:
     lag_ns: Floats
     shots: int
     span_unix_ns: tuple[int, int] | None = None
+    intervals_ns: Integers | None = None
+    metadata: Metadata = field(default_factory=dict)
     warnings: tuple[str, ...] = ()
 
 
@@ -49,10 +54,13 @@ class _Rows:
     shot: Integers | None = None
     is_dated: bool = False
     left_out: int = 0
+    metadata: Metadata = field(default_factory=dict)
 
 
-def _decoded_rows(path: Path) -> _Rows:
-    events = read_events(path)
+def _decoded_rows(path: Path, slave: str | None) -> _Rows:
+    metadata = read_metadata(path, slave)
+    # A file of one Slave is read whoever owns it, since a detector may move to another Slave.
+    events = read_events(path, metadata.get("slave") or slave)
     good = events[events["flags"] | HARMLESS.value == HARMLESS.value]
     return _Rows(
         channel=good["channel"].astype(np.int64),
@@ -60,6 +68,7 @@ def _decoded_rows(path: Path) -> _Rows:
         rest_ns=good["ps"] / 1000,
         is_dated=True,
         left_out=len(events) - len(good),
+        metadata=metadata,
     )
 
 
@@ -92,9 +101,9 @@ def _daq_rows(path: Path, table: Table, column: str, unit_ns: Decimal, shot: Int
     return _Rows(channel=table["channel"], whole_ns=whole_ns, rest_ns=rest_ns, shot=shot)
 
 
-def _rows(path: Path) -> _Rows:
+def _rows(path: Path, slave: str | None) -> _Rows:
     if path.is_dir():
-        return _decoded_rows(path)
+        return _decoded_rows(path, slave)
     table = read_columns(path, ["channel"], _OPTIONAL).named
     shot = table.get("shot", table.get("event"))
     if found := with_unit(path, table, "time"):
@@ -104,7 +113,9 @@ def _rows(path: Path) -> _Rows:
             f"{path} has no column time_ns; the time may also be time_ps, time_us, time_s or unix_ns, "
             "but its name must give its unit"
         )
-    return _decoded_rows(path) if "flags" in table else _dated_rows(path, table, shot)
+    if "flags" in table or "slave" in table:
+        return _decoded_rows(path, slave)
+    return _dated_rows(path, table, shot)
 
 
 def _triggers_of(rows: _Rows, is_trigger: Mask) -> tuple[Integers, Mask]:
@@ -118,13 +129,16 @@ def _triggers_of(rows: _Rows, is_trigger: Mask) -> tuple[Integers, Mask]:
     return triggers[first[which]], (shots[which] == rows.shot) & (counts[which] == 1)
 
 
-def read_hits(path: Path | str, trigger_channel: int) -> Hits:
-    """Reads a table of events from `decode`, or a DAQ's table with `channel` and `time_ns`."""
+def read_hits(path: Path | str, trigger_channel: int, slave: str | None = None) -> Hits:
+    """Reads a table of events from `decode`, or a DAQ's table with `channel` and `time_ns`.
+
+    `slave` picks one Slave from a table that has several.
+    """
     path = Path(path)
     if is_pipe(path):
         with temporary_copy(read_chunks(path), str(path)) as copy:
-            return replace(read_hits(copy, trigger_channel), name=str(path))
-    rows = _rows(path)
+            return replace(read_hits(copy, trigger_channel, slave), name=str(path))
+    rows = _rows(path, slave)
     if not len(rows.channel):
         cause = f"all its {rows.left_out} hits are flagged" if rows.left_out else "it has no rows"
         raise InputError(f"{path}: there is nothing to calibrate, since {cause}")
@@ -155,5 +169,7 @@ def read_hits(path: Path | str, trigger_channel: int) -> Hits:
         lag_ns=lag_ns[used],
         shots=int(np.count_nonzero(is_trigger)),
         span_unix_ns=span_unix_ns,
+        intervals_ns=np.diff(np.sort(rows.whole_ns[is_trigger])) if rows.shot is None else None,
+        metadata=rows.metadata if span_unix_ns else {},
         warnings=tuple(warnings),
     )

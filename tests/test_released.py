@@ -79,7 +79,7 @@ def test_every_released_name_parameter_and_option_is_still_there():
     assert problems == {}
 
 
-@pytest.mark.sweep(sample=6)
+@pytest.mark.slow
 @pytest.mark.parametrize("module", PUBLISHED)
 def test_a_released_module_can_be_the_first_import(module):
     """A cycle of imports shows only in a new process."""

@@ -18,7 +18,7 @@ TESTBENCH := $(BIN)/python -m deepstamp_sim.testbench --bench="$$BENCH" --test="
 $(foreach name,bench test sim,$(if $(filter command line,$(origin $(name))),\
     $(error Write BENCH, TEST and SIM in capitals)))
 
-.PHONY: demo sim waves test quick install lint docs prove bitstreams soak bench clean
+.PHONY: demo sim waves test quick sweeps install lint docs prove bitstreams soak bench clean
 
 demo: $(VENV)/.sim
 	@$(BIN)/python -m deepstamp_sim.demo $(CAPTURE)
@@ -35,6 +35,10 @@ test: install
 
 quick: install
 	$(PYTEST) $(BY_FILE) -m 'not (soak or sweep or slow)' $(NOT_THE_HOSTS:%=--ignore=tests/%)
+
+# The cases that `make test` leaves out of its samples.
+sweeps: install
+	$(PYTEST) $(BY_FILE) -m 'sweep and soak'
 
 install: $(VENV)/.snews
 

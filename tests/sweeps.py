@@ -1,4 +1,4 @@
-"""Sweeps over many cases: `make test` runs a seeded sample of each, and `make soak` runs the rest.
+"""Sweeps over many cases: `make test` runs a seeded sample of each, and `make sweeps` runs the rest.
 
 Mark a parametrised test `@pytest.mark.sweep`, and the sample has each value of each parameter at least once,
 but not each combination. With `@pytest.mark.sweep(sample=N)` it has at most N cases.

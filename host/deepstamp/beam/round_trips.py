@@ -89,7 +89,7 @@ class RoundTrips:
             "repeated": self.repeated,
             "min_ms": float(times_ms.min()),
             "median_ms": float(np.median(times_ms)),
-            "p99_ms": float(np.quantile(times_ms, 0.99, method="lower")),
+            "p99_ms": float(np.quantile(times_ms, 0.99, method="inverted_cdf")),
             "max_ms": float(times_ms.max()),
             "late_after_ms": self.late_after_ns / MS,
             "clock_offset_ms": offset_ns / MS,

@@ -242,12 +242,11 @@ def probe(
     from ..beam.message import load_key
     from ..beam.probe import probe_network
     from ..beam.probe_plot import plot as draw
-    from ..tables import write_table
+    from ..tables import check_table, write_table
 
     if json and output == STDIO:
         raise InputError("the round trips and --json cannot both go to standard output; give -o FILE")
-    if output and not output.parent.is_dir():  # now, and not after hours of probing
-        raise InputError(f"{output}: cannot write it: there is no folder {output.parent}")
+    check_table(output)
     check_plot(plot)
     refuse_overwrite([output, plot], [key_file])
     with stop_flag() as stopped, progress() as show:

@@ -17,6 +17,7 @@ from ._analysis import Json, Plot, print_json, warn
 from ._stopping import until_stopped
 
 if TYPE_CHECKING:
+    from ..coincidence import Side
     from ..coincidence.live import GrowingSide
 
 _FORGOTTEN = "the stream was too long to keep, so these totals leave out its beginning"
@@ -107,6 +108,7 @@ def coincide(
         raise InputError("the coincidences and --json cannot both go to standard output; give -o FILE")
     outputs = tables.output_paths(output) if output else []
     refuse_overwrite((*outputs, plot), (each for path in inputs for each in tables.output_paths(path)))
+    tables.check_table(output)
     check_plot(plot)
     check_bins(bins)
     window_ps = parse_duration(window, "--window", "ns")
@@ -146,6 +148,17 @@ def coincide(
     _between_two(growing_a, growing_b, window_ps, offset_ps, wanted)
 
 
+def _missing_rows(growing: "GrowingSide", events: "Side", metadata: dict[str, Any]) -> list[str]:
+    """A warning if the rows themselves show a loss, as in a pipe, which has no metadata to count it."""
+    from ..events import Flag
+    from ..tables.usable import lost_events
+
+    if lost_events(metadata) or not (growing.notices or events.screen.used_flags[Flag.AFTER_LOSS.words]):
+        return []
+    name = "standard input" if growing.path == STDIO else growing.path
+    return [f"{name} says that events were lost, so coincidences may be missing"]
+
+
 def _within_one(
     growing: "GrowingSide", window_ps: int, fold: int, channels: Collection[int], wanted: _Wanted
 ) -> None:
@@ -177,6 +190,7 @@ def _within_one(
     summary["events"]["lost"] = lost_events(metadata)
     warnings = summary["warnings"]
     warnings += decoding_warnings(str(growing.path), metadata)
+    warnings += _missing_rows(growing, events, metadata)
     if silent := sorted(set(channels) - set(events.channels)):
         warnings += [f"channel {channel} has no usable event" for channel in silent]
     elif len(events.channels) < fold:
@@ -209,6 +223,8 @@ def _within_one(
 
 
 def _between_two(a: "GrowingSide", b: "GrowingSide", window_ps: int, offset_ps: int, wanted: _Wanted) -> None:
+    import numpy as np
+
     from .. import tables
     from ..coincidence import find_coincidences
     from ..coincidence.live import new_pairs, read_all
@@ -234,11 +250,13 @@ def _between_two(a: "GrowingSide", b: "GrowingSide", window_ps: int, offset_ps: 
     warnings = summary["warnings"]
     if a.forgotten or b.forgotten:
         warnings.append(_FORGOTTEN)
-    for key, path, metadata in (("a", a.path, about_a), ("b", b.path, about_b)):
+    for key, growing, events, metadata in (("a", a, found.a, about_a), ("b", b, found.b, about_b)):
         summary[key]["lost"] = lost_events(metadata)
-        warnings += decoding_warnings(str(path), metadata)
+        warnings += decoding_warnings(str(growing.path), metadata)
+        warnings += _missing_rows(growing, events, metadata)
     is_one_table = (a.path.resolve(), a.slave) == (b.path.resolve(), b.slave)
-    if is_one_table and set(found.a.channels) & set(found.b.channels):
+    is_copy = np.array_equal(found.a.gps_ns, found.b.gps_ns) and np.array_equal(found.a.ps, found.b.ps)
+    if (is_one_table or is_copy) and set(found.a.channels) & set(found.b.channels):
         warnings.append(
             "A and B share events, which pair with themselves; part them with --channels-a and --channels-b"
         )

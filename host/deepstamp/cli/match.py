@@ -6,7 +6,7 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from fractions import Fraction
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
@@ -15,6 +15,9 @@ from ..files import STDIO, is_pipe, refuse_overwrite
 from ..plots import check_plot
 from ..units import counted, parse_duration, parse_exact_duration
 from . import _analysis as shared
+
+if TYPE_CHECKING:
+    from ..matching.pairing import Offset
 
 _DATE = re.compile(r"\s*([0-9]{4}[-/][0-9]|[0-9]{8}T|[0-9]{19}\s*$)")
 
@@ -32,11 +35,14 @@ def _about(files: str) -> Iterator[None]:
         raise InputError(f"{files}: {error}") from None
 
 
-def _offset_ns(text: str) -> int:
+def _offset(text: str) -> "Offset":
+    """A date, or a duration in nanoseconds."""
+    import numpy as np
+
     from ..time.text import parse_time
 
     if _DATE.match(text):
-        return parse_time(text, "--offset")
+        return np.datetime64(parse_time(text, "--offset"), "ns")
     return parse_duration(text, "--offset", "s") // 1000
 
 
@@ -104,8 +110,8 @@ def match(
         list[str] | None,
         _option(
             "DATE|DURATION",
-            "For evenly spaced pulses: roughly when the clock last read zero before the first pulse, as a "
-            "date or as the time since 1970. Repeat it for each reset of the clock.",
+            "For evenly spaced pulses: roughly the date at which the clock last read zero before the first "
+            "pulse, or that pulse's Unix time minus its reading. Repeat it for each reset of the clock.",
         ),
     ] = None,
     apply_from: Annotated[
@@ -129,6 +135,7 @@ def match(
     from .. import tables
     from ..events import EVENT
     from ..matching import DaqCounter, MatchFlag, match_clock
+    from ..matching.advice import table_warnings
     from ..matching.plot import plot as draw
     from ..tables import uncertainty
     from ..tables.metadata import write_sidecar
@@ -145,8 +152,9 @@ def match(
         )
     outputs = tables.output_paths(output) if output else []
     refuse_overwrite((*outputs, plot), (*tables.output_paths(events), daq, apply))
+    tables.check_table(output)
     check_plot(plot)
-    offsets_ns = [_offset_ns(text) for text in offset or ()]
+    offsets_ns = [_offset(text) for text in offset or ()]
     first_unix_ns = parse_time(apply_from, "--apply-from") if apply_from else None
     counter = DaqCounter(Fraction(parse_exact_duration(tick, "--tick", "ns")) / 1000, bits)
 
@@ -172,6 +180,7 @@ def match(
     else:
         with _about(str(apply)):
             mapped = found.apply(times.named[name], times.named.get("stretch"), first_unix_ns)
+        summary["warnings"] += [f"{apply}: {text}" for text in table_warnings(times.named[name], counter)]
         results = {"unix_ns": mapped.unix_ns, "sigma_ns": mapped.sigma_ns.round(2), "flags": mapped.flags}
         counts = {str(flag.name).lower(): np.count_nonzero(mapped.flags & flag.value) for flag in MatchFlag}
         summary["applied"] = {
@@ -185,8 +194,8 @@ def match(
             summary["warnings"].append(
                 f"{apply}, {times.place(first)}: from here on, times may be wrong by whole turns "
                 f"of the counter ({counter.turn_ns / 1e9:.4g} s); a turn is sure only if the rows are in the "
-                "order of reading, and the table begins and ends with the sync pulses; for a part of a run, "
-                "give --apply-from"
+                "order of reading, and the table begins and ends with the sync pulses; for any other "
+                "table, give --apply-from"
             )
     if plot:
         draw(found, plot, daq.name)

@@ -6,6 +6,7 @@ import numpy as np
 
 from . import lags
 from .side import Side
+from .spells import usual_spell_ns
 
 _WANTED_PAIRS = 100_000  # in the side bands, which are no wider than that needs
 _GUARD = 5  # windows that are left to the tails of a true peak
@@ -42,7 +43,10 @@ def chance(a: Side, b: Side, window_ps: int, offset_ps: int) -> Chance:
         return Chance(0.0, 0.0, 0.0, None)
     steady = len(a) / a_end * len(b) / (b_end - b_start) * shared
     inner = -(-_GUARD * window_ps // 1000) * 1000 + 1000
-    reach = min(max(_WANTED_PAIRS / steady / 2, 10 * window_ps), shared / 20, lags.MAX_LAG_PS / 2)
+    # Outages of one list alone do no harm, since the other is then as busy in the bands as in the window.
+    spell_ps = 1e3 * max(usual_spell_ns(side.gps_ns, inner // 1000) for side in (a, b))
+    wanted = min(_WANTED_PAIRS / steady / 2, spell_ps / 20)
+    reach = min(max(wanted, 10 * window_ps), shared / 20, lags.MAX_LAG_PS / 2)
     width = int(reach) // 1000 * 1000  # whole nanoseconds, to be fair to tables without `ps`
     bands = [(inner, inner + width - 1), (-inner - width + 1, -inner)]
     exposure = sum(overlap(*band) for band in bands) * width

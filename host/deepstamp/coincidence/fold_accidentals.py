@@ -17,17 +17,21 @@ from ..stats.arrays import Floats, Integers
 from . import folds
 from .grid import Grid
 from .side import Side
+from .spells import usual_spell_ns
 
 _GUARD = 3  # windows between a side band and the event or the next band, for the tails of true peaks
 _SAMPLE = 40_000  # events of each channel whose side bands are looked at
 _ENOUGH_FILLED = 4000  # of those, with enough channels in their bands; until then the bands are widened
-_WIDEST = 0.05  # of the run, for all side bands together
+_WIDEST = 0.05  # of a spell of unbroken running, for all side bands together
 _ENOUGH_SHIFTED = 20_000  # full windows, for the share that remains
 _BLOCK_ROWS = 1 << 15
 
 
 class Chance:
-    """The accidental coincidences among these events, within this window."""
+    """The accidental coincidences among these events, within this window.
+
+    `is_measurable` says whether the run is long enough to hold the side bands.
+    """
 
     def __init__(self, events: Side, window_ps: int, grid: Grid) -> None:
         self._events = events
@@ -46,12 +50,9 @@ class Chance:
             for channel, times in self._times.items()
         }
         run_ns = int(events.gps_ns[-1] - events.gps_ns[0]) if len(events) else 0
-        self._widest_ns = _WIDEST * run_ns / max(len(self._times) - 1, 1)
-
-    @property
-    def is_measurable(self) -> bool:
-        """Whether the run is long enough to hold the side bands."""
-        return self._widest_ns >= self._guard_ns
+        share = _WIDEST / max(len(self._times) - 1, 1)
+        self.is_measurable = share * run_ns >= self._guard_ns
+        self._widest_ns = share * usual_spell_ns(events.gps_ns, self._guard_ns)
 
     def of_unrelated(self, fold: int) -> float:
         """The number of coincidences to expect if the channels had nothing to do with each other."""

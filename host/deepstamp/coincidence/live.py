@@ -13,7 +13,8 @@ from numpy.typing import NDArray
 
 from ..events import Events, Flag
 from ..files import is_pipe
-from ..tables import follow_events, iter_events
+from ..tables.events_in import events_and_notices
+from ..tables.notices import Missing
 from ..tables.text import MAX_ROWS
 from ..tables.usable import Screen
 from ..time.scales import NS
@@ -31,7 +32,8 @@ _DISORDER_NS = 60 * NS  # allowed in a stream that is too long to keep
 class GrowingSide:
     """One list so far: the `new` events, which have not been paired yet, and the earlier ones.
 
-    `forgotten` counts those that were dropped to bound the memory.
+    `forgotten` counts those that were dropped to bound the memory. `notices` counts the places where a
+    stream said that rows are missing.
     """
 
     def __init__(
@@ -41,12 +43,20 @@ class GrowingSide:
         self.slave = slave
         self.new: list[Side] = []
         self.forgotten = 0
+        self.notices = 0
         self._channels = channels
         self._screen = Screen(accepted)
         self._parts: list[Side] = []  # none is empty
 
-    def add(self, chunks: Iterable[Events]) -> None:
-        self.new.append(Side.screened(chunks, self._channels, self._screen))
+    def add(self, chunks: Iterable[Events | Missing]) -> None:
+        self.new.append(Side.screened(self._without_notices(chunks), self._channels, self._screen))
+
+    def _without_notices(self, chunks: Iterable[Events | Missing]) -> Iterator[Events]:
+        for chunk in chunks:
+            if isinstance(chunk, Missing):
+                self.notices += 1
+            else:
+                yield chunk
 
     def whole(self) -> Side:
         return self._joined([*self._parts, *self.new])
@@ -151,12 +161,12 @@ def read_all(*tables: GrowingSide) -> Iterator[None]:
         if is_pipe(side.path):
             readers.setdefault((side.path, side.slave), []).append(side)
         else:
-            side.add(iter_events(side.path, side.slave))
-    inbox: queue.Queue[tuple[list[GrowingSide], Events | Exception | None]] = queue.Queue(16)
+            side.add(events_and_notices(side.path, side.slave, live=False))
+    inbox: queue.Queue[tuple[list[GrowingSide], Events | Missing | Exception | None]] = queue.Queue(16)
 
     def read(sides: list[GrowingSide]) -> None:
         try:
-            for events in follow_events(sides[0].path, sides[0].slave):
+            for events in events_and_notices(sides[0].path, sides[0].slave, live=True):
                 inbox.put((sides, events))
             inbox.put((sides, None))
         except Exception as error:

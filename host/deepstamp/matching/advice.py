@@ -8,9 +8,9 @@ from ..errors import InputError
 from ..tables import rounding_step
 from ..time.scales import NS
 from ..units import counted
-from .counter import DaqPulses
+from .counter import DaqCounter, DaqPulses
 from .search import MIN_PAIRS, Times, spacing
-from .stretches import Stretch
+from .stretches import ON_BEAT, Stretch, beat_ns
 
 
 def check_pulses(pulses: DaqPulses, sync: Times) -> None:
@@ -28,26 +28,31 @@ def check_pulses(pulses: DaqPulses, sync: Times) -> None:
 
 def why_unpaired(stretches: Sequence[Stretch], pulses: DaqPulses, sync: Times, channel: int) -> str:
     """The message for a match in which no pulse found its event."""
+    bits_hint = _about_bits(pulses.counts, pulses.counter)
     if periods_ns := [stretch.period_ns for stretch in stretches if stretch.period_ns]:
-        return "; ".join([_ambiguity(periods_ns[0]), *_about_bits(pulses)])
+        return "; ".join([_ambiguity(periods_ns[0]), *_about_tick(pulses, sync), *bits_hint])
     usual_ns = np.median(np.abs(np.diff(pulses.ns)))
     mismatch = (
         f"the {len(pulses.ns)} DAQ pulses, {usual_ns / NS:.3g} s apart, fit none of the {len(sync)} "
         f"events of channel {channel}, {spacing(sync) / NS:.3g} s apart; check that they are from the same "
         "run and channel, and that the readings are in nanoseconds or --tick gives their unit"
     )
-    return "; ".join([mismatch, *_about_bits(pulses)])
+    return "; ".join([mismatch, *bits_hint])
 
 
 def warnings(
     stretches: Sequence[Stretch],
     pulses: DaqPulses,
+    sync: Times,
     *,
     spare_offsets: int,
     excursions: int,
     may_hide_turns: bool,
 ) -> list[str]:
+    """The warnings about a match that was made."""
     notes = []
+    if any(stretch.period_ns for stretch in stretches):
+        notes += _about_tick(pulses, sync)
     for number, stretch in enumerate(stretches):
         name = f"stretch {number} (rows {stretch.rows[0] + 1} to {stretch.rows[-1] + 1})"
         if stretch.clock and stretch.period_ns:
@@ -59,7 +64,7 @@ def warnings(
             notes.append(f"{name} has no times: {_ambiguity(stretch.period_ns)}, once for each such stretch")
         elif not stretch.clock:
             notes.append(f"{name} has no times: its pulses fit no sync events")
-    notes += _about_bits(pulses)
+    notes += _about_bits(pulses.counts, pulses.counter)
     unseen = np.diff(pulses.turns - pulses.counter.turns(pulses.counts))
     if len(pauses := np.flatnonzero(unseen > 0)):
         notes.append(
@@ -83,6 +88,12 @@ def warnings(
     return notes
 
 
+def table_warnings(counts: Times, counter: DaqCounter) -> list[str]:
+    """The warnings about the readings of a table that is to be given UTC."""
+    is_in_order = np.count_nonzero(np.diff(counts) < 0) < len(counts) / 10
+    return _about_bits(counts, counter) if is_in_order else []
+
+
 def _ambiguity(period_ns: float) -> str:
     return (
         f"the pulses repeat every {period_ns / NS:.6g} s, so their pairing is ambiguous; give a rough "
@@ -92,14 +103,27 @@ def _ambiguity(period_ns: float) -> str:
     )
 
 
-def _about_bits(pulses: DaqPulses) -> list[str]:
+def _about_tick(pulses: DaqPulses, sync: Times) -> list[str]:
+    """A hint, if the two sides keep different beats. With a wrong tick, every nth pulse still pairs well."""
+    daq_beat_ns = beat_ns(pulses.ns)
+    sync_beat_ns = beat_ns(sync)
+    if not (daq_beat_ns and sync_beat_ns) or abs(daq_beat_ns / sync_beat_ns - 1) <= ON_BEAT:
+        return []
+    tick_ns = float(pulses.counter.tick_ns) * sync_beat_ns / daq_beat_ns
+    return [
+        f"the DAQ's pulses are {daq_beat_ns / NS:.4g} s apart, but the sync events {sync_beat_ns / NS:.4g} s; "
+        f"if both sides record every pulse, all times are wrong, and --tick should be about {tick_ns:.4g}ns"
+    ]
+
+
+def _about_bits(counts: Times, counter: DaqCounter) -> list[str]:
     """A hint, if the readings look like those of a counter that wraps after fewer bits than were given."""
-    counts = pulses.counts
     bits = int(np.ptp(counts)).bit_length()
     steps = np.diff(counts)
+    steps = steps[steps != 0]
     wrapped_steps = steps[steps < -(2 ** (bits - 1))].astype(float) + 2**bits
-    if not len(wrapped_steps) or bits >= (pulses.counter.bits or 64):
+    if not len(wrapped_steps) or bits >= (counter.bits or 64):
         return []
-    if np.median(wrapped_steps) > 4 * np.median(np.abs(steps)):  # it falls from well below the top
+    if np.median(wrapped_steps) > 8 * np.median(np.abs(steps)):  # it falls from well below the top
         return []
     return [f"the readings fall as if the counter wrapped after {bits} bits; if it does, give --bits {bits}"]

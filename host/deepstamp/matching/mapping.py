@@ -19,12 +19,13 @@ from .counter import DaqCounter, DaqPulses
 from .excursions import Range, find_excursions, within
 from .flags import MatchFlag
 from .follow import resolution_ns
-from .pairing import Pairer
+from .pairing import Offset, Pairer
 from .search import MAX_RATE, MIN_PAIRS, Times, spacing
 from .stretches import Stretch
 from .turns import Turns, first_unseen_turn
 
 _FARTHEST_NS = 86400 * NS  # of extrapolation
+_SPREADSHEET_LIMIT = 10**15  # a spreadsheet rounds larger numbers
 _IN_NANOSECONDS = DaqCounter()
 
 
@@ -53,6 +54,7 @@ class ClockMap:
     counter: DaqCounter = _IN_NANOSECONDS
     excursions: list[Range] = field(default_factory=list)
     turn_unsure_after_ns: int = NEVER  # later pulses may be paired whole turns too early
+    pulse_step: int = 1  # each of the pulses' readings is a multiple of this many counts
 
     def apply(
         self, daq_ns: ArrayLike, stretch: ArrayLike | None = None, first_unix_ns: int | None = None
@@ -98,9 +100,9 @@ class ClockMap:
     def _unwrapped(self, readings: ArrayLike, first_unix_ns: int | None) -> tuple[Times, int]:
         """The readings on the scale of `daq`, and the first row whose turn is not sure."""
         counts = self.counter.checked(readings)
-        if (step := rounding_step(counts)) and resolution_ns(np.unique(self.daq)) % step:
+        if (step := rounding_step(counts, _SPREADSHEET_LIMIT)) and self.pulse_step % step:
             raise InputError(
-                f"every daq_ns is a multiple of {step}, unlike the pulses': a spreadsheet or a float "
+                f"every reading is a multiple of {step}, unlike the pulses': a spreadsheet or a float "
                 "has lost digits; export it again from the source with this column as text"
             )
         if not (self.counter.turn_ns and len(counts)):
@@ -204,7 +206,7 @@ def match_clock(
     events: Events,
     daq_ns: ArrayLike,
     sync_channel: int,
-    offsets_ns: Sequence[int] = (),
+    offsets_ns: Sequence[Offset] = (),
     counter: DaqCounter = _IN_NANOSECONDS,
 ) -> ClockMap:
     """Pairs the events of `sync_channel` with the DAQ's readings of the same pulses, and fits the clock.
@@ -214,7 +216,8 @@ def match_clock(
     UTC for other readings.
 
     Each stretch whose pulses are periodic needs one of `offsets_ns`: roughly, its first pulse's `unix_ns`
-    minus that pulse's reading in nanoseconds. Raises `InputError` if nothing pairs.
+    minus that pulse's reading in nanoseconds. A `numpy.datetime64` in its place is when the clock read zero;
+    that is refused if the clock may have drifted too far since. Raises `InputError` if nothing pairs.
     """
     pulses = DaqPulses(counter, daq_ns)
     sync, untrusted = _usable_sync(events, sync_channel)
@@ -245,6 +248,7 @@ def match_clock(
         warnings=advice.warnings(
             stretches,
             pulses,
+            gps_ns,
             spare_offsets=len(pairer.spare_offsets_ns),
             excursions=len(excursions),
             may_hide_turns=turn_unsure_after_ns != NEVER,
@@ -253,4 +257,5 @@ def match_clock(
         counter=counter,
         excursions=excursions,
         turn_unsure_after_ns=turn_unsure_after_ns,
+        pulse_step=int(np.gcd.reduce(pulses.counts)),
     )

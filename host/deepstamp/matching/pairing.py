@@ -15,7 +15,10 @@ from .follow import WANDER, grow, steady_pieces
 from .search import MIN_PAIRS, Seed, Times, by_offset, by_pattern
 
 _MAX_RESETS = 1000
+_MOST_DRIFT = 0.1  # of a period: what the clock may have gained since the date at which it read zero
 _NONE = np.empty(0, np.int64)
+
+Offset = int | np.datetime64
 
 
 @dataclass(frozen=True)
@@ -63,13 +66,25 @@ def _keeps_the_beat(daq: Times, seed: Seed, period_ns: float) -> bool:
     return bool((np.abs(periods - np.rint(periods)) < 0.01 + WANDER * abs(periods)).any())
 
 
+def _check_drift(zero_unix_ns: int, reading_ns: int, seed: Seed, period_ns: float) -> None:
+    """Refuses the date of a clock's zero if it matters whether the clock has kept its present rate since."""
+    lost_ns = round(reading_ns * seed.rate)
+    if abs(lost_ns) > _MOST_DRIFT * period_ns:
+        raise InputError(
+            f"the DAQ's clock is {-seed.rate * 1e6:+.3g} ppm off, which makes {abs(lost_ns) / NS:.3g} s since "
+            f"the date of --offset, so that date cannot tell the pulses apart; give --offset "
+            f"{(zero_unix_ns + lost_ns) / NS:.6f}s if the clock has run at this rate since then, or --offset "
+            f"{zero_unix_ns / NS:.6f}s if it is kept on time"
+        )
+
+
 class Pairer:
     """Pairs the pulses with the sync events. It adds to `pulses` the turns that their readings do not show.
 
     Each stretch that needs a rough offset takes the next one. `spare_offsets_ns` are those that are left.
     """
 
-    def __init__(self, pulses: DaqPulses, sync: Times, sigma_ns: Floats, offsets_ns: Sequence[int]) -> None:
+    def __init__(self, pulses: DaqPulses, sync: Times, sigma_ns: Floats, offsets_ns: Sequence[Offset]) -> None:
         self.spare_offsets_ns = list(offsets_ns)
         self._pulses = pulses
         self._sync = sync
@@ -125,11 +140,17 @@ class Pairer:
     def _grow_from_offset(self, rows: Times, sync: Times, period_ns: float) -> tuple[Times, Times, Times]:
         """As `grow`, from the pair that the next rough offset points to."""
         daq = self._pulses.ns[rows]
-        first_unix_ns = self._pulses.shown_ns(rows[0]) + self.spare_offsets_ns.pop(0)
+        offset = self.spare_offsets_ns.pop(0)
+        is_date = isinstance(offset, np.datetime64)
+        offset_ns = int(np.array(offset, "datetime64[ns]").astype(np.int64) if is_date else offset)
+        reading_ns = self._pulses.shown_ns(rows[0])
+        first_unix_ns = reading_ns + offset_ns
         seed: Seed | None = None
         if 0 < first_unix_ns < 2**62:
             first_gps_ns = int(leap_table().from_unix(np.array([first_unix_ns]))[0][0])
             seed = by_offset(daq, sync, first_gps_ns, period_ns)
+        if seed and is_date:
+            _check_drift(offset_ns, reading_ns, seed, period_ns)
         if seed and _keeps_the_beat(daq, seed, period_ns):
             places, events, turns = grow(daq, sync, seed, self._pulses.counter)
             kept = np.ones(len(places), bool)

@@ -18,6 +18,13 @@ from .search import Times
 ON_BEAT = 0.01  # of a period
 
 
+def beat_ns(times: Times) -> int:
+    """The interval of these times if most are about evenly spaced, as dithered ones are too; otherwise 0."""
+    intervals = np.diff(times)
+    usual = int(np.quantile(intervals, 0.5, method="lower"))
+    return usual if usual > 0 and np.mean(np.abs(intervals / usual - 1) <= ON_BEAT) > 0.6 else 0
+
+
 @dataclass(frozen=True)
 class Stretch:
     """These `rows` of the DAQ's pulses, which read `daq`. With no `clock`, they could not be paired.
@@ -60,10 +67,8 @@ class Stretch:
 
     @property
     def beat_ns(self) -> int:
-        """The pulses' interval if most are about evenly spaced, as dithered ones are too; otherwise 0."""
-        intervals = np.diff(self.daq)
-        usual = int(np.quantile(intervals, 0.5, method="lower"))
-        return usual if np.mean(np.abs(intervals / usual - 1) <= ON_BEAT) > 0.6 else 0
+        """The pulses' interval if most are about evenly spaced; otherwise 0."""
+        return beat_ns(self.daq)
 
     def interval_flags(self) -> NDArray[np.uint32]:
         """The flags of the times before the first pair, between each two, and after the last."""

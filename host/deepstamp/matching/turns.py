@@ -2,11 +2,11 @@
 
 The readings show each wrap, but not a pause that is longer than a turn. For the sync pulses, the Slave's
 events reveal such a pause. For any other table the only evidence is the sync pulses of the same run: the
-table should begin with them, may pause with them, and should end with them. If it ends with them to within
-a turn, no turn can be missing.
+table should begin with them, may pause with them, and should end with them. If it ends with them, no
+turn can be missing.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -29,6 +29,16 @@ class _Hole(NamedTuple):
     is_continuous: bool
 
 
+class _Table(NamedTuple):
+    """How a table compares with the pulses, once it has been given the turns of their pauses."""
+
+    steps: Times  # from each row to the next, in nanoseconds
+    is_own_pause: Mask  # for each step: it is too long for chance, and the pulses did not pause there
+    first_hole: int  # the first row at a hole in the pulses, or the number of rows
+    late_start_ns: int  # after the first pulse
+    late_end_ns: int  # after the last pulse
+
+
 class Turns:
     """Unwraps other tables' readings to agree with the pulses, whose unwrapped readings are `daq`."""
 
@@ -42,6 +52,8 @@ class Turns:
         self._paired_gps = np.concatenate([stretch.gps_ns for stretch in paired])
         # Two tables of one run begin, pause and end within this time of each other.
         self._margin_ns = min(max(stretch.gap_ns for stretch in paired), self._turn_ns // 4)
+        # A table whose end is farther from the pulses' than this might as well be a turn away.
+        self._close_ns = max(self._margin_ns, self._turn_ns // 10)
         self._is_end_sure = bool((np.diff(daq[paired[-1].rows[-1] :]) <= self._margin_ns).all())
         self._holes = self._find_holes(daq[: paired[0].rows[0] + 1])
 
@@ -101,7 +113,7 @@ class Turns:
         unsure = len(daq)
         first_hole = len(daq)
         steps = np.abs(np.diff(daq))
-        is_own_pause = steps > max(self._margin_ns, _longest_by_chance(steps))
+        is_own_pause = steps > _longest_by_chance(steps, self._margin_ns)
         for hole in self._holes:
             near = int(np.searchsorted(reached, hole.before_ns - self._margin_ns - shift_ns))
             row = int(np.searchsorted(reached, hole.before_ns + self._margin_ns - shift_ns))
@@ -110,34 +122,71 @@ class Turns:
             first_hole = min(first_hole, near)
             late_ns = int(daq[row]) + shift_ns - hole.after_ns
             turns, miss_ns = self._nearest_turn(-late_ns)
-            if daq[row] - daq[row - 1] > self._margin_ns >= miss_ns:  # it paused with the pulses
+            resumed = int(np.searchsorted(reached, daq[row] + self._margin_ns))
+            has_one_pause = daq[row] - daq[row - 1] > self._margin_ns and not is_own_pause[row : resumed].any()
+            if has_one_pause and miss_ns <= self._margin_ns:  # it paused with the pulses
                 changes[row] += turns
                 is_own_pause[row - 1] = False
                 shift_ns += turns * self._turn_ns
             elif not hole.is_continuous and not -self._margin_ns <= late_ns <= self._turn_ns // 2:
                 unsure = min(unsure, near)
 
-        # The end proves nothing if a turn that was lost in a pause can have been made up elsewhere.
-        may_be_false_wrap = is_own_pause.sum() > 1 and (steps[is_own_pause] > self._turn_ns // 2).any()
-        if first_hole < len(daq) or may_be_false_wrap or not self._is_end_sure:
-            unsure = min(unsure, _first_row(is_own_pause))
-        late_start_ns = int(daq[0]) + first_turn * self._turn_ns - self._first_ns
-        late_end_ns = int(daq[-1]) + shift_ns - self._last_ns
-        if late_end_ns + self._turn_ns <= self._margin_ns:  # there is room for a turn that nothing shows
-            # A long pause leaves a step of any size below a turn, so it seldom leaves a very small one.
-            doubt = min(first_hole, _first_row(steps > DISORDER * self._turn_ns)) if is_start_told else 0
-            unsure = min(unsure, doubt)
-        elif late_end_ns > self._margin_ns:  # a row out of order may have passed for a wrap
-            unsure = min(unsure, _first_row(steps > self._turn_ns // 2))
-            if late_end_ns > self._turn_ns // 2:
-                may_begin_earlier = not is_start_told and late_start_ns > self._turn_ns // 2
-                unsure = min(unsure, 0 if may_begin_earlier else first_hole)
-        return np.cumsum(changes), unsure
+        table = _Table(
+            steps=steps,
+            is_own_pause=is_own_pause,
+            first_hole=first_hole,
+            late_start_ns=int(daq[0]) + first_turn * self._turn_ns - self._first_ns,
+            late_end_ns=int(daq[-1]) + shift_ns - self._last_ns,
+        )
+        return np.cumsum(changes), min([unsure, *self._doubts(table, is_start_told)])
+
+    def _doubts(self, table: _Table, is_start_told: bool) -> Iterator[int]:
+        """The rows from which on the table's ends and pauses leave the turn in doubt."""
+        turn_ns = self._turn_ns
+        has_hole = table.first_hole <= len(table.steps)
+        is_like_fall = table.steps > turn_ns // 2  # a row out of order, or a jump back, passes for a wrap
+        # A long pause leaves a step of any size below a turn, so it seldom leaves a very small one.
+        first_possible_pause = _first_row(table.steps > DISORDER * turn_ns)
+        begins_with_pulses = abs(table.late_start_ns) <= self._close_ns
+        ends_with_pulses = abs(table.late_end_ns) <= self._close_ns
+
+        if not is_start_told:
+            if not (begins_with_pulses or ends_with_pulses):
+                yield 0
+            if abs(table.late_end_ns - turn_ns) <= self._margin_ns and not is_like_fall.any():
+                yield 0  # if it began a turn earlier, it ends with the pulses
+        if table.late_end_ns + turn_ns <= self._margin_ns:  # there is room for a turn that nothing shows
+            yield min(table.first_hole, first_possible_pause) if is_start_told else 0
+        if table.late_end_ns > self._margin_ns:
+            yield _first_row(is_like_fall)
+        if table.late_end_ns > turn_ns // 2:
+            yield table.first_hole
+        if has_hole or not (ends_with_pulses and self._is_end_sure):
+            yield _first_row(table.is_own_pause)
+
+        # A false wrap gains a turn. If the end does not show that, a pause may have lost one anywhere.
+        falls = np.count_nonzero(is_like_fall & table.is_own_pause)
+        if falls and (has_hole or table.is_own_pause.sum() > 1):
+            yield _first_row(table.is_own_pause)
+            if falls > round(table.late_end_ns / turn_ns):
+                yield first_possible_pause
 
 
-def _longest_by_chance(steps: Times) -> float:
-    """The step that one table in twenty would have, if its rows came at random and at a steady rate."""
-    return float(np.median(steps) / np.log(2) * (np.log(len(steps)) + 3)) if len(steps) else 0.0
+def _longest_by_chance(steps: Times, margin_ns: int) -> float:
+    """The longest step to expect in a table that never pauses, if its rows come at random times.
+
+    Rows may come in groups, such as the hits of one event. Steps up to `margin_ns` can lie between those.
+    """
+    if not len(steps):
+        return 0.0
+    # One table in twenty has a step of over log(n) + 3 mean steps, and one in 400 of over log(n) + 6.
+    between_rows = np.median(steps) / np.log(2) * (np.log(len(steps)) + 3)
+    short = np.sort(steps[steps <= margin_ns])
+    elapsed = np.cumsum(short)
+    # Half of the time passes in steps of over 1.68 mean steps, however many rows each group has.
+    mean_ns = short[np.searchsorted(elapsed, elapsed[-1] / 2)] / 1.68 if len(short) else margin_ns
+    between_groups = mean_ns * (np.log(len(steps)) + 6)
+    return float(max(between_rows, min(between_groups, margin_ns)))
 
 
 def _first_row(is_odd_step: Mask) -> int:

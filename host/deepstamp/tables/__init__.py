@@ -1,7 +1,7 @@
 """Tables in and out. See docs/reference/tables.md."""
 
 from .cells import Kind, rounding_step
-from .columns import flag_words, write_table
+from .columns import check_table, flag_words, write_table
 from .events_in import follow_events, iter_events, read_events, read_metadata
 from .events_out import EventWriter, open_writer, output_paths
 from .formats import read_columns
@@ -13,6 +13,7 @@ __all__ = [
     "EventWriter",
     "Kind",
     "Table",
+    "check_table",
     "column_name",
     "describe",
     "flag_words",

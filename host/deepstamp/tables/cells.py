@@ -120,13 +120,14 @@ class Column:
         return Decimal(plain) if self.kind is Kind.DECIMAL else value
 
 
-def rounding_step(ns: NDArray[np.int64]) -> int:
+def rounding_step(ns: NDArray[np.int64], above: int = 10**17) -> int:
     """The step to which a spreadsheet or a 64-bit float has rounded these times, or 0.
 
     Either can print all 19 digits, so only the values show it: irregular, yet all on that one grid.
     JavaScript and jq print only the digits that identify a float, and fill the rest with zeros.
+    Only the values over `above` are looked at.
     """
-    sample = np.unique(ns[:1000][ns[:1000] > 10**17])
+    sample = np.unique(ns[:1000][ns[:1000] > above])
     if len(sample) < 8 or 2 * len(np.unique(np.diff(sample))) < len(sample):
         return 0
     step = int(np.gcd.reduce(sample))

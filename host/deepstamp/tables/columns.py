@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from ..errors import DataWarning, InputError
 from ..events import Flag
-from ..files import write_whole
+from ..files import STDIO, write_whole
 
 NOT_CSV = (".parquet", ".h5", ".hdf5", ".npy", ".npz", ".gz", ".zst", ".xlsx", ".xls", ".raw", ".root")
 _MAY_BE_CSV = ("", ".csv", ".txt", ".dat", ".log", ".out")
@@ -31,6 +31,18 @@ def warn_if_misnamed(path: Path) -> None:
     if path.suffix.lower() not in _MAY_BE_CSV:
         text = f"{path} is written as CSV, which its name does not say; end the name with .csv"
         warnings.warn(text, DataWarning, stacklevel=3)
+
+
+def check_table(path: Path | None) -> None:
+    """Refuses a path that `write_table` could not write, so that a command can do so before its work."""
+    if path is None:
+        return
+    if path.suffix.lower() in NOT_CSV:
+        raise InputError(f"{path}: this table is written as CSV only; name a .csv file")
+    if not path.parent.is_dir():
+        raise InputError(f"{path}: cannot write it: there is no folder {path.parent}")
+    if path != STDIO and path.is_dir():
+        raise InputError(f"{path}: cannot write it: it is a folder; name a .csv file")
 
 
 def flag_words(flags: NDArray[Any], kind: type[IntFlag] = Flag) -> NDArray[np.object_]:
@@ -75,8 +87,7 @@ def write_table(path: Path | str, columns: Mapping[str, ArrayLike], header: bool
     """
     path = Path(path)
     arrays = [np.asarray(values) for values in columns.values()]
-    if path.suffix.lower() in NOT_CSV:
-        raise InputError(f"{path}: this table is written as CSV only; name a .csv file")
+    check_table(path)
     warn_if_misnamed(path)
     (length,) = {len(values) for values in arrays}
     with write_whole(path) as file:

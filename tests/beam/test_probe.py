@@ -67,6 +67,11 @@ def test_the_papers_figures(count):
     assert found["max_delay_ms"] == 70  # the paper's 50 ms, and 20 ms for the clocks
 
 
+def test_99_percent_of_a_short_test_are_within_its_p99():
+    assert trips_of([25] * 39 + [600]).summary()["p99_ms"] == 600
+    assert trips_of([25] * 99 + [600]).summary()["p99_ms"] == 25
+
+
 def test_stalls_do_not_set_the_suggestion_but_are_warned_of():
     found = trips_of([31] * 90 + [2000] * 5 + [None] * 5).summary()
     assert (found["late"], found["max_delay_ms"]) == (5, 60)
@@ -180,6 +185,7 @@ def test_both_commands_on_loopback():
         (["--to", "127.0.0.1"], "and a port"),
         (["--json", "-o", "-"], "standard output"),
         (["-o", "absent/trips.csv"], "no folder"),
+        (["-o", "trips.parquet"], "CSV only"),
     ],
 )
 def test_bad_options(options, cause, link):

@@ -13,6 +13,7 @@ from deepstamp.coincidence import Side, find_coincidences, find_groups, lags
 from deepstamp.coincidence.live import GrowingSide, LiveGroups
 from deepstamp.events import EVENT
 from deepstamp.files import STDIO
+from deepstamp.tables import open_writer
 from deepstamp.tables.usable import HARMLESS
 
 from ..helpers import COMMAND, cli, refused, rows, write_events
@@ -189,7 +190,48 @@ def test_rows_are_printed_while_the_pipe_is_open():
         (["--fold", 3, "--channels", "0,1"], "--channels names 2"),
         (["--offset", "5ns"], "--offset is for two tables"),
         (["other.csv", "--fold", 2], "--fold is for one table"),
+        (["-o", "muons.parquet"], "CSV only"),
+        (["-o", "nowhere/muons.csv"], "no folder"),
     ],
 )
 def test_bad_options(options, cause):
     assert cause in refused("coincide", "events.csv", "--window", "20ns", *options)
+
+
+def test_accidentals_of_short_runs_that_are_a_week_apart():
+    rng = np.random.default_rng(4)
+    first = background(rng, [3, 3, 3], [(0, 600, 1)])
+    without_channel_2 = background(rng, [3, 3], [(7 * 86400, 1200, 1)])
+    events = np.concatenate([first, without_channel_2])
+    three_fold = find_groups(Side.of(events), 10**9, 3)
+    assert three_fold.accidentals == pytest.approx(3 * 1e-3**2 * 3**3 * 600, rel=0.15)
+    pairs = find_coincidences(Side.of(events, [0]), Side.of(events, [1]), 10**9)
+    assert pairs.accidentals == pytest.approx(2 * 1e-3 * 3**2 * 1800, rel=0.1)
+
+
+@pytest.mark.parametrize(
+    ("line", "is_loss"),
+    [
+        ("# lost events=12 where=transit", True),
+        (f"1,{START + S},after_loss", True),
+        (f"1,{START + S},", False),
+    ],
+)
+def test_a_stream_that_lost_events_is_warned_of(tmp_path, line, is_loss):
+    path = tmp_path / "stream.csv"
+    path.write_text(f"channel,unix_ns,flags\n0,{START},\n{line}\n0,{START + 2 * S},\n")
+    for tables in ([path], [path, path]):
+        assert ("events were lost" in cli("coincide", *tables, "--window", "20ns").stderr) == is_loss
+
+
+def test_one_slaves_table_does_not_pass_for_another(tmp_path):
+    events = events_of([0, 1], [0, 10**6])
+    events["unix_ns"] = [START, START + 1000]
+    path = tmp_path / "north.csv"
+    with open_writer(path) as writer:
+        writer.write(events)
+        writer.close({"slave": "north"})
+    options = ("--slave-a", "north", "--slave-b", "south", "--window", "20ns")
+    assert "events of north, not of south" in refused("coincide", path, path, *options)
+    unnamed = write_events(tmp_path / "unnamed.csv", 0, [START])
+    assert "pair with themselves" in cli("coincide", unnamed, unnamed, *options).stderr

@@ -1,7 +1,10 @@
 """`match` on a DAQ's tables as they are: ticks, wraps, pauses, resets and brief jumps of the clock."""
 
 import json
+import re
+from decimal import Decimal
 from fractions import Fraction
+from itertools import product
 
 import numpy as np
 import pyarrow as pa
@@ -14,7 +17,7 @@ from deepstamp import InputError
 from deepstamp.matching import DaqCounter, MatchFlag, match_clock
 
 from ..helpers import cli, refused, rows, write_events
-from .test_match import reading, sync_events, train
+from .test_match import reading, sync_events, train, write_daq
 
 COUNTER = DaqCounter(TICK_NS, BITS)
 
@@ -211,3 +214,95 @@ def test_a_turn_that_is_lost_in_one_pause_is_not_made_up_in_another():
     run.pause(103 * S, 64 * S, pulses=False)
     run.pause(85 * S, 82 * S, events=False)
     assert (judged(run)[run.events > 100 * S] & MatchFlag.TURN_UNSURE).all()
+
+
+@pytest.fixture(scope="module")
+def matched():
+    run = Run(12, "dithered", seconds=200, missing=0)
+    return run, run.match()
+
+
+def rows_between(run, found, *spells_s, **options):
+    """The flags of a table with ten rows a second in these spells, once no unflagged time is found wrong."""
+    rng = np.random.default_rng(0)
+    times = np.concatenate(
+        [np.sort(rng.uniform(start, end, int(10 * (end - start)))) * S for start, end in spells_s]
+    ).astype(np.int64)
+    mapped = found.apply(run.counts(times), **options)
+    assert np.abs(mapped.unix_ns - T0 - times)[mapped.flags == 0].max(initial=0) < 30
+    return mapped.flags
+
+
+@pytest.mark.parametrize(("start_s", "end_s"), [(-32, 199), *product(range(-24, 25, 8), [179, 199, 215])])
+def test_a_table_that_begins_in_another_turn_is_flagged_until_its_start_is_given(matched, start_s, end_s):
+    rows_between(*matched, (start_s, end_s))
+    flags = rows_between(*matched, (start_s, end_s), first_unix_ns=T0 + start_s * S)
+    assert np.mean(flags == 0) > 0.75
+
+
+@pytest.mark.parametrize("end_s", [205, 225, 245])
+def test_a_lost_turn_is_not_hidden_by_rows_after_the_last_pulse(matched, end_s):
+    flags = rows_between(*matched, (1, 60), (97, end_s))
+    assert not flags[10:590].any()
+
+
+def test_a_turn_that_is_lost_in_a_pause_is_not_made_up_by_a_jump_back():
+    run = Run(13, "dithered", seconds=200, missing=0)
+    run.jumps += [(150 * S + S // 10, -8 * S), (150 * S + S // 2, 8 * S)]
+    flags = rows_between(run, run.match(), (1, 60), (60.2 + TURN_NS / S, 199))
+    assert (flags[590:] & MatchFlag.TURN_UNSURE).all()
+
+
+def test_hits_in_groups_are_no_pauses():
+    run = Run(14, "dithered", seconds=200, missing=0)
+    run.pause(50 * S, 85 * S)
+    run.events = np.repeat(run.events, 8)
+    assert np.mean(judged(run) == 0) > 0.95
+
+
+def evenly_spaced(tmp_path, counts, *options):
+    """The command line for 40 pulses, a second apart from noon on."""
+    events = write_events(tmp_path / "events.csv", 0, T0 + np.arange(40) * S)
+    return "match", events, write_daq(tmp_path / "sync.csv", counts), *options
+
+
+@pytest.mark.parametrize("tick", ["8ns", "16ns", "20ns", "32ns"])
+def test_a_wrong_tick_that_still_pairs_evenly_spaced_pulses_is_warned_of(tmp_path, tick):
+    counts = reading(np.arange(40) * S, zero=0) // 16
+    command = evenly_spaced(tmp_path, counts, "--tick", tick, "--offset", "2026-03-01T12:00:00Z")
+    assert ("--tick should be about 16ns" in cli(*command).stderr) == (tick != "16ns")
+
+
+def test_a_date_is_refused_if_the_clock_has_drifted_since(tmp_path):
+    command = evenly_spaced(tmp_path, reading((36_000 + np.arange(40)) * S, zero=0), "--offset")
+    error = refused(*command, "2026-03-01T02:00:00Z")
+    assert "1.08 s since" in error
+    suggestion = re.search(r"give --offset (\S+)", error)[1]
+    assert int(rows(cli(*command, suggestion).stdout)[0]["unix_ns"]) == T0
+
+
+def test_a_wrap_that_only_the_table_shows_is_warned_of(tmp_path):
+    run = Run(15, "dithered", seconds=30)
+    run.start_ns = 0
+    events = write_events(tmp_path / "events.csv", 0, T0 + run.at_slave)
+    command = ("match", events, write_daq(tmp_path / "sync.csv", run.counts(run.at_daq)), "--tick", "16ns")
+    counts = run.counts(np.sort(run.rng.integers(0, 50 * S, 500)))
+    assert "give --bits 31" in cli(*command, "--apply", write_daq(tmp_path / "hits.csv", counts)).stderr
+    shuffled = write_daq(tmp_path / "any.csv", run.rng.permutation(counts))
+    assert "--bits" not in cli(*command, "--apply", shuffled).stderr
+
+
+def spreadsheet(number):
+    return Decimal(f"{number:.15g}")
+
+
+@pytest.mark.parametrize(("tick_ns", "saved_by"), [(16, float), (25, spreadsheet), (1000, spreadsheet)])
+def test_counts_that_a_float_or_a_spreadsheet_has_rounded_are_refused(tick_ns, saved_by):
+    rng = np.random.default_rng(0)
+    true = train(rng, 40)
+    found = match_clock(sync_events(true), (T0 + true) // tick_ns, 0, counter=DaqCounter(tick_ns))
+    counts = (T0 + rng.integers(true[0], true[-1], 50)) // tick_ns
+    assert np.mean(found.apply(counts).flags == 0) > 0.5
+    saved = [int(saved_by(count)) for count in counts.tolist()]
+    with pytest.raises(InputError, match="lost digits"):
+        found.apply(saved)

@@ -201,7 +201,7 @@ def test_refusals(tmp_path):
     events = write_events(tmp_path / "events.csv", 0, T0 + true)
     daq = write_daq(tmp_path / "daq.csv", T0 + true)
     rounded = write_daq(tmp_path / "times.csv", (T0 + true) // 10**4 * 10**4)
-    assert "times.csv: every daq_ns is a multiple of 10000" in refused(
+    assert "times.csv: every reading is a multiple of 10000" in refused(
         "match", events, daq, "--apply", rounded
     )
     assert "check --sync-channel" in refused("match", events, daq, "--sync-channel", 3)

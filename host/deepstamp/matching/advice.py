@@ -111,8 +111,9 @@ def _about_tick(pulses: DaqPulses, sync: Times) -> list[str]:
         return []
     tick_ns = float(pulses.counter.tick_ns) * sync_beat_ns / daq_beat_ns
     return [
-        f"the DAQ's pulses are {daq_beat_ns / NS:.4g} s apart, but the sync events {sync_beat_ns / NS:.4g} s; "
-        f"if both sides record every pulse, all times are wrong, and --tick should be about {tick_ns:.4g}ns"
+        f"the DAQ's pulses are {daq_beat_ns / NS:.4g} s apart, but the sync events "
+        f"{sync_beat_ns / NS:.4g} s; if both sides record every pulse, all times are wrong, and --tick "
+        f"should be about {tick_ns:.4g}ns"
     ]
 
 

@@ -71,8 +71,8 @@ def _check_drift(zero_unix_ns: int, reading_ns: int, seed: Seed, period_ns: floa
     lost_ns = round(reading_ns * seed.rate)
     if abs(lost_ns) > _MOST_DRIFT * period_ns:
         raise InputError(
-            f"the DAQ's clock is {-seed.rate * 1e6:+.3g} ppm off, which makes {abs(lost_ns) / NS:.3g} s since "
-            f"the date of --offset, so that date cannot tell the pulses apart; give --offset "
+            f"the DAQ's clock is {-seed.rate * 1e6:+.3g} ppm off, which makes {abs(lost_ns) / NS:.3g} s "
+            f"since the date of --offset, so that date cannot tell the pulses apart; give --offset "
             f"{(zero_unix_ns + lost_ns) / NS:.6f}s if the clock has run at this rate since then, or --offset "
             f"{zero_unix_ns / NS:.6f}s if it is kept on time"
         )
@@ -84,7 +84,9 @@ class Pairer:
     Each stretch that needs a rough offset takes the next one. `spare_offsets_ns` are those that are left.
     """
 
-    def __init__(self, pulses: DaqPulses, sync: Times, sigma_ns: Floats, offsets_ns: Sequence[Offset]) -> None:
+    def __init__(
+        self, pulses: DaqPulses, sync: Times, sigma_ns: Floats, offsets_ns: Sequence[Offset]
+    ) -> None:
         self.spare_offsets_ns = list(offsets_ns)
         self._pulses = pulses
         self._sync = sync

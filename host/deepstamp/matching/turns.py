@@ -123,7 +123,7 @@ class Turns:
             late_ns = int(daq[row]) + shift_ns - hole.after_ns
             turns, miss_ns = self._nearest_turn(-late_ns)
             resumed = int(np.searchsorted(reached, daq[row] + self._margin_ns))
-            has_one_pause = daq[row] - daq[row - 1] > self._margin_ns and not is_own_pause[row : resumed].any()
+            has_one_pause = daq[row] - daq[row - 1] > self._margin_ns and not is_own_pause[row:resumed].any()
             if has_one_pause and miss_ns <= self._margin_ns:  # it paused with the pulses
                 changes[row] += turns
                 is_own_pause[row - 1] = False

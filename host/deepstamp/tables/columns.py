@@ -33,12 +33,16 @@ def warn_if_misnamed(path: Path) -> None:
         warnings.warn(text, DataWarning, stacklevel=3)
 
 
+def _check_name(path: Path) -> None:
+    if path.suffix.lower() in NOT_CSV:
+        raise InputError(f"{path}: this table is written as CSV only; name a .csv file")
+
+
 def check_table(path: Path | None) -> None:
     """Refuses a path that `write_table` could not write, so that a command can do so before its work."""
     if path is None:
         return
-    if path.suffix.lower() in NOT_CSV:
-        raise InputError(f"{path}: this table is written as CSV only; name a .csv file")
+    _check_name(path)
     if not path.parent.is_dir():
         raise InputError(f"{path}: cannot write it: there is no folder {path.parent}")
     if path != STDIO and path.is_dir():
@@ -87,7 +91,7 @@ def write_table(path: Path | str, columns: Mapping[str, ArrayLike], header: bool
     """
     path = Path(path)
     arrays = [np.asarray(values) for values in columns.values()]
-    check_table(path)
+    _check_name(path)
     warn_if_misnamed(path)
     (length,) = {len(values) for values in arrays}
     with write_whole(path) as file:

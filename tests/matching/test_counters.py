@@ -266,11 +266,28 @@ def evenly_spaced(tmp_path, counts, *options):
     return "match", events, write_daq(tmp_path / "sync.csv", counts), *options
 
 
-@pytest.mark.parametrize("tick", ["8ns", "16ns", "20ns", "32ns"])
-def test_a_wrong_tick_that_still_pairs_evenly_spaced_pulses_is_warned_of(tmp_path, tick):
+@pytest.mark.parametrize("tick", ["1ns", "8ns", "20ns", "32ns"])
+def test_a_wrong_tick_that_still_pairs_evenly_spaced_pulses_is_refused(tmp_path, tick):
     counts = reading(np.arange(40) * S, zero=0) // 16
     command = evenly_spaced(tmp_path, counts, "--tick", tick, "--offset", "2026-03-01T12:00:00Z")
-    assert ("--tick should be about 16ns" in cli(*command).stderr) == (tick != "16ns")
+    assert "should be about 16ns" in refused(*command)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_chance_fit_of_dithered_pulses_is_refused():
+    run = Run(16, "dithered", seconds=110)
+    run.start_ns = 0
+    with pytest.raises(InputError, match="check --tick and --bits"):
+        match_clock(run.sync(), run.counts(run.at_daq), 0, [T0 + S // 2], DaqCounter(8, BITS))
+
+
+@pytest.mark.parametrize(("tick_ns", "seconds"), [(16, 40), (1, 20)])
+def test_a_daq_may_record_every_second_pulse(tmp_path, tick_ns, seconds):
+    true = np.arange(0, seconds, 2) * S
+    counts = reading(true, zero=0) // tick_ns
+    result = cli(*evenly_spaced(tmp_path, counts, "--tick", f"{tick_ns}ns", "--offset", "2026-03-01T12:00Z"))
+    assert [int(row["unix_ns"]) - T0 for row in rows(result.stdout)] == true.tolist()
+    assert "if both sides record every pulse" in result.stderr
 
 
 def test_a_date_is_refused_if_the_clock_has_drifted_since(tmp_path):

@@ -1,5 +1,6 @@
 """What to tell the user about a match: why it cannot be made, or where it needs care."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -11,6 +12,9 @@ from ..units import counted
 from .counter import DaqCounter, DaqPulses
 from .search import MIN_PAIRS, Times, spacing
 from .stretches import ON_BEAT, Stretch, beat_ns
+
+_ALIKE = 0.2  # two lengths of time or numbers of pulses that differ by a smaller share count as the same
+_CHANCE_RESIDUAL = 1e-5  # of a period: pairs that scatter by more may be different pulses
 
 
 def check_pulses(pulses: DaqPulses, sync: Times) -> None:
@@ -24,6 +28,29 @@ def check_pulses(pulses: DaqPulses, sync: Times) -> None:
         )
     if (count := len(np.unique(pulses.ns))) < MIN_PAIRS:
         raise InputError(f"there are {count} DAQ pulses, but {MIN_PAIRS} are needed")
+
+
+def check_beats(paired: Sequence[Stretch], pulses: DaqPulses, sync: Times) -> None:
+    """Refuses a fit of evenly spaced pulses that only a wrong tick has brought about.
+
+    The two sides may rightly keep different beats, if one of them records only every nth pulse.
+    """
+    by_offset = [stretch for stretch in paired if stretch.period_ns]
+    if not (by_offset and (hint := _about_tick(pulses, sync))):
+        return
+    ratio = beat_ns(pulses.ns) / beat_ns(sync)
+    every = max(ratio, 1 / ratio)
+    if abs(every / round(every) - 1) <= ON_BEAT:
+        if math.isclose(np.ptp(pulses.ns), np.ptp(sync), rel_tol=_ALIKE):
+            return
+        has_as_many = math.isclose(len(pulses.ns), len(sync), rel_tol=_ALIKE)
+        fits_well = all(each.residual_ns.std() < _CHANCE_RESIDUAL * each.period_ns for each in by_offset)
+        if pulses.counter.tick_ns == 1 and fits_well and not has_as_many:
+            return
+    raise InputError(
+        f"{hint[0]}; check --tick and --bits, or if one side records only every nth pulse, cut both tables "
+        "to the same span of time"
+    )
 
 
 def why_unpaired(stretches: Sequence[Stretch], pulses: DaqPulses, sync: Times, channel: int) -> str:
@@ -112,7 +139,7 @@ def _about_tick(pulses: DaqPulses, sync: Times) -> list[str]:
     tick_ns = float(pulses.counter.tick_ns) * sync_beat_ns / daq_beat_ns
     return [
         f"the DAQ's pulses are {daq_beat_ns / NS:.4g} s apart, but the sync events "
-        f"{sync_beat_ns / NS:.4g} s; if both sides record every pulse, all times are wrong, and --tick "
+        f"{sync_beat_ns / NS:.4g} s; if both sides record every pulse, --tick is wrong, and "
         f"should be about {tick_ns:.4g}ns"
     ]
 

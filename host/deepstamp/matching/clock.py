@@ -91,7 +91,8 @@ class Clock:
         for *_, miss, total in _filter(
             steps, offsets[used], known[used], (reading, white, walk), 1e7 * scale
         ):
-            cost += miss * miss / total + np.log(total)
+            with np.errstate(invalid="ignore", divide="ignore"):  # extreme levels can round `total` to 0
+                cost += miss * miss / total + np.log(total)
         plausible = np.flatnonzero(cost <= np.nanmin(cost) + 1)
         best = plausible[np.lexsort((cost[plausible], -walk[plausible]))[0]]
         # A few pairs can happen to agree well: widen as Student's distribution does.

@@ -230,6 +230,7 @@ def match_clock(
     paired = sorted((each for each in stretches if each.clock), key=lambda each: int(each.gps_ns[0]))
     if not paired:
         raise InputError(advice.why_unpaired(stretches, pulses, gps_ns, sync_channel))
+    advice.check_beats(paired, pulses, gps_ns)
     for early, late in pairwise(paired):
         if late.gps_ns[0] <= early.gps_ns[-1]:
             raise InputError(

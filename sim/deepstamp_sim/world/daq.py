@@ -33,4 +33,5 @@ def run(rng: np.random.Generator, seconds: float) -> DaqRun:
 
 def counts(ps: NDArray[np.int64]) -> NDArray[np.int64]:
     """What the DAQ's counter shows at these times. It read zero at the start of the run."""
-    return (ps + np.rint(ps * FAST_PPM * 1e-6).astype(np.int64)) // TICK_PS % 2**BITS
+    shown_ps = ps + np.rint(ps * FAST_PPM * 1e-6).astype(np.int64)
+    return np.asarray(shown_ps // TICK_PS % 2**BITS, np.int64)

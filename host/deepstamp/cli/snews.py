@@ -22,6 +22,12 @@ def _duration(text: str) -> Any:
     return typer.Option(metavar="DURATION", help=text)
 
 
+def _how_often(false_alarm_hz: float) -> str:
+    if not false_alarm_hz:  # it is too small for a float
+        return "practically no such bursts"
+    return f"{false_alarm_hz * _YEAR_S:.2g} such bursts a year"
+
+
 def _prepare(folder: Path) -> None:
     """Makes the folder and checks it now, so that a fault does not first show during a supernova."""
     try:
@@ -130,7 +136,7 @@ def snews(
         )
         typer.echo(
             f"burst at {burst.first_utc}: {len(burst.gps_ns)} events; the fullest window held {burst.peak}; "
-            f"the background alone would give {burst.false_alarm_hz * _YEAR_S:.2g} such bursts a year",
+            f"the background alone would give {_how_often(burst.false_alarm_hz)}",
             err=True,
         )
         for text in warnings:

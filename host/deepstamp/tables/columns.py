@@ -26,10 +26,13 @@ _NOT_TEXT = re.compile(
 )
 
 
-def warn_if_misnamed(path: Path) -> None:
-    """Warns if CSV is about to be written under a name that suggests something else."""
+def warn_if_misnamed(path: Path, suffixes: str = ".csv") -> None:
+    """Warns if CSV is about to be written under a name that suggests something else.
+
+    `suffixes` are those that the user could choose from, in words.
+    """
     if path.suffix.lower() not in _MAY_BE_CSV:
-        text = f"{path} is written as CSV, which its name does not say; end the name with .csv"
+        text = f"{path} is written as CSV, which its name does not say; end the name with {suffixes}"
         warnings.warn(text, DataWarning, stacklevel=3)
 
 

@@ -25,6 +25,7 @@ _FORMATS = {
     ".jsonl": "jsonl",
     ".ndjson": "jsonl",
 }
+_SUFFIXES = ".csv, .parquet, .h5, .npy, .root or .jsonl"
 _TEXT = ("csv", "jsonl")  # these have their metadata in a file beside them
 _REWRITTEN = ("npy", "hdf5", "root")  # these go back to their header, so they cannot go to a pipe
 
@@ -41,9 +42,7 @@ _MakeSink = Callable[[Path, IO[bytes], np.dtype[np.void], ChannelNames | None], 
 def _format(path: Path) -> str:
     suffix = path.suffix.lower()
     if suffix in NOT_CSV and suffix not in _FORMATS:
-        raise InputError(
-            f"{path}: cannot write {suffix}; name a .csv, .parquet, .h5, .npy, .root or .jsonl file"
-        )
+        raise InputError(f"{path}: cannot write {suffix}; name a {_SUFFIXES} file")
     return _FORMATS.get(suffix, "csv")
 
 
@@ -82,7 +81,7 @@ class EventWriter:
         if form in _REWRITTEN and not _is_ordinary(path):
             raise InputError(f"{path}: this format needs an ordinary file, not a pipe or a device")
         if form == "csv":
-            warn_if_misnamed(path)
+            warn_if_misnamed(path, _SUFFIXES)
         self.rows = 0
         self._form = form
         self._columns = dtype.names or ()

@@ -43,7 +43,7 @@ def _movement(summary: dict[str, Any]) -> str:
 
 def lines(summary: dict[str, Any]) -> list[str]:
     """A line for each thing that a receiver reports, from `ReceiverState.summary`."""
-    protocols = " and ".join(summary["protocols"]).upper() or "none"
+    protocols = " and ".join(name.upper() for name in summary["protocols"]) or "none"
     rows = {
         "messages": f"{protocols}, {summary['damaged_messages']} damaged",
         "time": _time(summary),

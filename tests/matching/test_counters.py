@@ -323,3 +323,37 @@ def test_counts_that_a_float_or_a_spreadsheet_has_rounded_are_refused(tick_ns, s
     saved = [int(saved_by(count)) for count in counts.tolist()]
     with pytest.raises(InputError, match="lost digits"):
         found.apply(saved)
+
+
+@pytest.mark.parametrize(("daq_every", "slave_every", "first"), [(1, 3, 1), (1, 4, 3), (2, 3, 2)])
+def test_a_slave_that_sees_every_nth_pulse_is_paired_with_the_right_ones(daq_every, slave_every, first):
+    true = np.arange(first, 90, daq_every) * S
+    offset_ns = T0 - int(reading(np.array(0))) + S // 4
+    found = match_clock(sync_events(np.arange(0, 90, slave_every) * S), reading(true), 0, [offset_ns])
+    assert found.stretches[0].period_ns == pytest.approx(S)
+    assert np.abs(found.apply(reading(true)).unix_ns - T0 - true).max() < 5
+
+
+@pytest.mark.parametrize(
+    ("daq_seconds", "zero", "jitter_ns"), [(range(0, 40, 2), 5 * S, 50_000), (range(0, 160, 2), T0, 0)]
+)
+def test_a_daq_that_records_every_second_pulse_may_run_for_another_time(daq_seconds, zero, jitter_ns):
+    true = np.array(daq_seconds) * S
+    daq = reading(true, zero=zero) + np.random.default_rng(0).integers(0, jitter_ns + 1, len(true))
+    paired = match_clock(sync_events(np.arange(80) * S), daq, 0, [T0 - zero]).pairs()["unix_ns"]
+    assert (paired - T0 == true)[true < 80 * S].all()
+
+
+def test_evenly_spaced_pulses_that_both_sides_often_miss_are_no_excursions():
+    at_daq, at_slave = (np.flatnonzero(row) * S for row in np.random.default_rng(0).random((2, 80)) > 0.3)
+    found = match_clock(sync_events(at_slave), reading(at_daq, zero=T0), 0, [0])
+    assert found.summary()["pairs"] == len(np.intersect1d(at_daq, at_slave))
+    assert not (found.apply(reading(np.arange(80) * S + S // 2, zero=T0)).flags & MatchFlag.EXCURSION).any()
+
+
+@pytest.mark.parametrize("seed", [125, 165])
+def test_dithered_pulses_of_another_run_do_not_pair_by_luck(seed):
+    rng = np.random.default_rng(seed)
+    daq, sync = np.arange(60) * S + rng.integers(0, S // 1000, (2, 60))
+    with pytest.raises(InputError):
+        match_clock(sync_events(sync[rng.random(60) < 0.4]), daq, 0)

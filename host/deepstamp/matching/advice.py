@@ -7,13 +7,13 @@ import numpy as np
 
 from ..errors import InputError
 from ..tables import rounding_step
-from ..time.scales import NS
+from ..time.scales import NS, leap_table
 from ..units import counted
 from .counter import DaqCounter, DaqPulses
 from .search import MIN_PAIRS, Times, spacing
 from .stretches import ON_BEAT, Stretch, beat_ns
 
-_ALIKE = 0.2  # two lengths of time or numbers of pulses that differ by a smaller share count as the same
+_ALIKE = 0.2  # two spans whose ratio has a smaller logarithm count as the same
 _CHANCE_RESIDUAL = 1e-5  # of a period: pairs that scatter by more may be different pulses
 
 
@@ -38,19 +38,34 @@ def check_beats(paired: Sequence[Stretch], pulses: DaqPulses, sync: Times) -> No
     by_offset = [stretch for stretch in paired if stretch.period_ns]
     if not (by_offset and (hint := _about_tick(pulses, sync))):
         return
-    ratio = beat_ns(pulses.ns) / beat_ns(sync)
-    every = max(ratio, 1 / ratio)
-    if abs(every / round(every) - 1) <= ON_BEAT:
-        if math.isclose(np.ptp(pulses.ns), np.ptp(sync), rel_tol=_ALIKE):
-            return
-        has_as_many = math.isclose(len(pulses.ns), len(sync), rel_tol=_ALIKE)
-        fits_well = all(each.residual_ns.std() < _CHANCE_RESIDUAL * each.period_ns for each in by_offset)
-        if pulses.counter.tick_ns == 1 and fits_well and not has_as_many:
-            return
+    beat_ratio = beat_ns(pulses.ns) / beat_ns(sync)
+    span_ratio = np.ptp(pulses.ns) / np.ptp(sync)
+    # Of one run, both tables span the same time. A wrong tick stretches the span as much as the beat.
+    from_same_time = abs(math.log(span_ratio))
+    from_same_beats = abs(math.log(span_ratio / beat_ratio))
+    if from_same_time < min(_ALIKE, from_same_beats) or _keeps_unix_time(by_offset[0]):
+        return
+    every = max(beat_ratio, 1 / beat_ratio)
+    is_every_nth = abs(every / round(every) - 1) <= ON_BEAT
+    is_chance_fit = any(_may_be_different_pulses(stretch, sync) for stretch in by_offset)
+    if pulses.counter.tick_ns == 1 and is_every_nth and from_same_beats > _ALIKE and not is_chance_fit:
+        return
     raise InputError(
         f"{hint[0]}; check --tick and --bits, or if one side records only every nth pulse, cut both tables "
         "to the same span of time"
     )
+
+
+def _keeps_unix_time(stretch: Stretch) -> bool:
+    """Whether the readings are within a day of Unix time, which no wrong tick would make them."""
+    unix_ns, _ = leap_table().to_unix(stretch.gps_ns[:1])
+    return abs(int(stretch.daq[0]) - int(unix_ns[0])) < 86400 * NS
+
+
+def _may_be_different_pulses(stretch: Stretch, sync: Times) -> bool:
+    """Whether the pulses stray from their beat, and the pairs scatter too, as unrelated pulses would."""
+    stray_ns = np.median(np.abs(np.diff(sync) - beat_ns(sync)))
+    return bool(min(stray_ns, stretch.residual_ns.std()) >= _CHANCE_RESIDUAL * stretch.period_ns)
 
 
 def why_unpaired(stretches: Sequence[Stretch], pulses: DaqPulses, sync: Times, channel: int) -> str:
@@ -64,7 +79,7 @@ def why_unpaired(stretches: Sequence[Stretch], pulses: DaqPulses, sync: Times, c
         f"events of channel {channel}, {spacing(sync) / NS:.3g} s apart; check that they are from the same "
         "run and channel, and that the readings are in nanoseconds or --tick gives their unit"
     )
-    return "; ".join([mismatch, *bits_hint])
+    return "; ".join([mismatch, *_about_tick(pulses, sync), *bits_hint])
 
 
 def warnings(

@@ -68,10 +68,12 @@ def _between_pairs(
     earliest_due = np.where(has_spare, (sync[first_spare] - start_gps) * scale, 0)
     latest_due = np.where(has_spare, (sync[last_spare] - start_gps) * scale, length)
 
-    if beat_ns := stretch.beat_ns:
+    if beat_ns := _source_beat_ns(stretch):
         beats = np.maximum(np.rint(length / beat_ns), 1)
         on_beat_due = np.rint(shown / length * beats).clip(1, beats - 1) * length / beats
-        is_off_beat = np.abs(shown - on_beat_due) > _beat_tolerance_ns(stretch, float(counter.tick_ns))
+        is_off_beat = np.abs(shown - on_beat_due) > _beat_tolerance_ns(
+            stretch, beat_ns, float(counter.tick_ns)
+        )
         is_by_spare = has_spare & (np.abs(shown - closest_due) < beat_ns / 2)
         is_suspect = (beats > 1) & (is_off_beat | is_by_spare)
         closest_due = np.where(has_spare, closest_due, on_beat_due)
@@ -96,10 +98,19 @@ def _whole(ns: Floats) -> Times:
     return np.rint(ns).astype(np.int64)
 
 
-def _beat_tolerance_ns(stretch: Stretch, tick_ns: float) -> float:
+def _source_beat_ns(stretch: Stretch) -> float:
+    """The interval at which the pulses are sent, however few of them are paired; 0 if they keep no beat."""
+    if stretch.period_ns:
+        periods = np.diff(stretch.gps_ns) / stretch.period_ns
+        if np.mean(np.abs(periods - np.rint(periods)) <= ON_BEAT) > 0.9:
+            return stretch.period_ns
+    return stretch.beat_ns
+
+
+def _beat_tolerance_ns(stretch: Stretch, beat_ns: float, tick_ns: float) -> float:
     """How far from its beat a pulse of this evenly spaced train may be, to judge by the paired ones."""
     intervals = np.diff(stretch.daq)
-    periods = intervals / np.maximum(np.rint(intervals / stretch.beat_ns), 1)
+    periods = intervals / np.maximum(np.rint(intervals / beat_ns), 1)
     return 2 * float(np.quantile(np.abs(np.diff(periods)), 0.9)) + 2 * tick_ns
 
 

@@ -17,7 +17,9 @@ _BATCH = 1 << 15
 _SLACK = 2e-3  # of the pulses' spacing
 _NOISE_FLOOR_NS = 2.0
 _RIVAL = 5  # a candidate that scatters less than this many times the best is as good
+_MOST_SKIPPED = 8  # the largest n for which the Slave may see only every nth pulse
 _CHANCE = 1e-9  # that unrelated pulses fit so well
+_LUCK = 1e-3  # the same, anywhere in two lists that keep one beat, by their small delays alone
 
 
 @dataclass(frozen=True)
@@ -105,20 +107,55 @@ def _repeat(rivals: Times) -> float:
     return float(np.quantile(np.diff(rivals), 0.2, method="lower"))
 
 
+def _pulses_in_period(since_pair_ns: Floats, period_ns: float, slack_ns: float) -> int:
+    """How many evenly spaced pulses the DAQ has in each period of the pairs, from its times since a pair.
+
+    If the Slave sees only every nth pulse, any of the n could be the one that it sees.
+    """
+    for parts in range(_MOST_SKIPPED, 1, -1):
+        beats = np.rint(since_pair_ns * parts / period_ns)
+        places = beats[np.abs(since_pair_ns - beats * period_ns / parts) <= slack_ns] % parts
+        if len(np.unique(places)) > 0.7 * parts and np.count_nonzero(places) >= MIN_PAIRS:
+            return parts
+    return 1
+
+
 def _one_late_pulse(times: Times) -> bool:
     """Whether one interval alone is off the beat. Seen on both sides, that is a mark, as a hole is not."""
     periods = np.diff(times) / np.median(np.diff(times))
     return bool(np.count_nonzero(np.abs(periods - np.rint(periods)) > 0.01) == 1)
 
 
-def _surest_pair(times: Times, partners: Times, noise_ns: float) -> int:
-    """The pair in the middle of the longest series that lies on a line. Others may be beyond a step."""
+def _bends(times: Times, partners: Times) -> Floats:
+    """How far each pair but the first and the last is from the line through its neighbours, in ns."""
     spans = np.diff(times)
     slopes = (np.diff(partners) - spans) / spans
-    bends = np.abs(np.diff(slopes)) * spans[1:] * (spans[:-1] / (spans[1:] + spans[:-1]))
+    return np.asarray(np.abs(np.diff(slopes)) * spans[1:] * (spans[:-1] / (spans[1:] + spans[:-1])))
+
+
+def _surest_pair(times: Times, partners: Times, noise_ns: float) -> int:
+    """The pair in the middle of the longest series that lies on a line. Others may be beyond a step."""
+    bends = _bends(times, partners)
     corners = np.concatenate([[0], np.flatnonzero(bends > _RIVAL * noise_ns) + 1, [len(times) - 1]])
     longest = int(np.diff(corners).argmax())
     return int(corners[longest] + corners[longest + 1]) // 2
+
+
+def _may_be_luck(partners: Times, noise_ns: float, slack_ns: float, tries: int) -> bool:
+    """Whether pulses that stray a little from a beat could fit this well, in one of so many wrong pairings.
+
+    All such pulses find partners, however the lists are laid together. Only their delays tell them apart.
+    """
+    period_ns = _lattice_period(partners, slack_ns / 4)
+    if not period_ns:
+        return False
+    beats = np.maximum(np.rint(np.diff(partners) / period_ns), 1)
+    on_beat = np.rint(np.cumsum([0, *beats]) * period_ns).astype(np.int64)
+    strays_ns = _bends(on_beat, partners)
+    # The chance that one pair of unrelated pulses is within `noise_ns`, if their delays are Gaussian.
+    chance_of_one = 0.38 * noise_ns / max(float(np.median(strays_ns)), noise_ns)
+    close = len(strays_ns) // 2 + 1  # `noise_ns` is a median
+    return tries * math.comb(len(strays_ns), close) * chance_of_one**close > _LUCK
 
 
 def candidates(daq: Times, sync: Times, row: int, starts: range) -> Candidates | None:
@@ -151,13 +188,18 @@ def candidates(daq: Times, sync: Times, row: int, starts: range) -> Candidates |
     as_good = events[(3 * counts >= counts[top]) & (noise <= _RIVAL * noise[top])]
     period = _lattice_period(partners, float(noise[top]))
     unlikely = chance[top] + math.log(len(starts)) < math.log(_CHANCE)
+    surest = _surest_pair(times, partners, float(noise[top]))
     if period and (unlikely or noise[top] < 1e-5 * apart):
         period = min(period, _repeat(sync[as_good]) if len(as_good) > 1 else period)
+        around = daq[max(row - _WINDOW, 0) : row + _WINDOW]
+        period /= _pulses_in_period((around - times[surest]) * (1 + rate), period, slack)
     elif not unlikely or counts[top] <= MIN_PAIRS:
         return None
     elif len(as_good) > 1 and not (len(daq) == len(sync) == len(times) and _one_late_pulse(partners)):
         period = _repeat(sync[as_good])
-    surest = _surest_pair(times, partners, float(noise[top]))
+    elif len(times) < min(len(daq), len(sync)):  # these pairs are the best of many choices
+        if _may_be_luck(partners, float(noise[top]), slack, tries=len(daq) * len(starts)):
+            return None
     place = int(np.flatnonzero(paired >= 0)[surest])
     best = Seed(row=row + place, event=int(paired[place]), rate=rate, noise_ns=float(noise[top]))
     return Candidates(events=as_good, best=best, period_ns=period)

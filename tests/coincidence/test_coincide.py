@@ -98,3 +98,28 @@ def test_flagged_and_timeless_events_are_left_out_and_reported(tmp_path):
 def test_bad_options(options, cause, tmp_path):
     path = write_events(tmp_path / "a.csv", 0, [START + 1])
     assert cause in refused("coincide", path, path, "--window", *options, *[path] * (options[-1] == "-o"))
+
+
+def test_accidentals_follow_bursts_of_noise_that_both_sides_share():
+    rng = np.random.default_rng(0)
+    bursts = np.repeat(np.arange(20) * 100 * NS, 200)
+    a, b = (
+        np.append(bursts + rng.integers(0, NS // 10, len(bursts)), rng.integers(0, 2000 * NS, 10_000))
+        for _ in "ab"
+    )
+    found = find_coincidences(Side.of(events_at(a)), Side.of(events_at(b)), 50_000_000)
+    assert found.accidentals == pytest.approx(4000 * 2000 * 100e-6, rel=0.15)
+
+
+def test_the_ringing_of_true_coincidences_does_not_narrow_the_side_bands():
+    muons = np.random.default_rng(0).integers(0, 1000 * NS, 1000)
+    ringing = Side.of(events_at(np.append(muons, muons + 40)))
+    assert find_coincidences(ringing, ringing, 5000).accidentals < 0.001
+
+
+@pytest.mark.parametrize(("delay_ns", "window_ns"), [(12, 20), (0, 20), (12, 5000)])
+def test_a_window_within_one_step_of_shifted_coarse_times_is_warned_of(delay_ns, window_ns):
+    a, b = np.random.default_rng(0).integers(0, 10**6, (2, 100)) * 1000
+    found = find_coincidences(Side.of(events_at(a)), Side.of(events_at(b + delay_ns)), 1000 * window_ns)
+    is_warned = any("steps of 1000 ns" in text for text in found.summary()["warnings"])
+    assert is_warned == ((delay_ns, window_ns) == (12, 20))

@@ -4,6 +4,7 @@ One Slave samples all its inputs together, so differences between its channels a
 Bins that hold unequal numbers of ticks would show peaks that are not there.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -40,9 +41,30 @@ def find_grid(a: Side, b: Side, offset_ps: int = 0) -> Grid:
         return Grid()
     if not (a.ps.any() or b.ps.any()):
         times = np.concatenate([a.gps_ns[:_SAMPLE], b.gps_ns[:_SAMPLE]])
-        is_varied = len(np.unique(np.diff(times))) >= _LEAST_LAGS  # else a period could pass for the tick
-        return Grid(1000 * int(np.gcd.reduce(times - times[0])) if is_varied else 1000)
+        return Grid(1000 * _step_ns(times))
     return _grid_of_near_lags(a.take(slice(None, None, len(a) // (50 * _SAMPLE) + 1)), b, offset_ps)
+
+
+def _step_ns(times_ns: Integers) -> int:
+    """The step in which these times go. It is 1 if they are so regular that a period could pass for it."""
+    intervals = np.diff(times_ns)
+    return int(np.gcd.reduce(intervals)) if len(np.unique(intervals)) >= _LEAST_LAGS else 1
+
+
+def coarse_warnings(window_ps: int, *sides: Side) -> list[str]:
+    """A warning if all channels' times go in one step that is longer than the window, but not together.
+
+    Whether the window then holds a difference that can occur depends on the channels' delays.
+    """
+    samples = [side.take(slice(_SAMPLE)) for side in sides]
+    channels = [each.gps_ns[each.channel == channel] for each in samples for channel in each.channels]
+    step_ns = math.gcd(*map(_step_ns, channels))
+    if step_ns <= max(window_ps / 1000, 1) or len({int(times[0]) % step_ns for times in channels}) < 2:
+        return []
+    return [
+        f"the times go in steps of {step_ns} ns, and the channels' steps are shifted against each other, so "
+        "the count and its accidentals may be far off; give a --window of several steps"
+    ]
 
 
 def _grid_of_near_lags(a: Side, b: Side, offset_ps: int) -> Grid:

@@ -13,7 +13,7 @@ from ..tables import flag_words
 from ..time.scales import NS, leap_table
 from . import folds
 from .fold_accidentals import Chance
-from .grid import Grid, bin_edges, check_bins, find_grid
+from .grid import Grid, bin_edges, check_bins, coarse_warnings, find_grid
 from .pairs import check_window
 from .side import Side
 
@@ -49,7 +49,7 @@ class Groups:
         """As `coincide --json` prints it. Warnings call the events' table `name`."""
         events = self.events
         span_s = int(events.gps_ns[-1] - events.gps_ns[0]) / NS if len(events) else 0.0
-        warnings = events.screen.warnings(name)
+        warnings = events.screen.warnings(name) + coarse_warnings(self.window_ps, events)
         if self.accidentals is None:
             warnings.append("the run is too short, beside the window, for an estimate of accidentals")
         folds_found, numbers = np.unique(self.windows.folds(events), return_counts=True)

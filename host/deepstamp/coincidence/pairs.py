@@ -11,7 +11,7 @@ from ..tables import flag_words
 from ..time.scales import leap_table
 from . import lags
 from .accidentals import Chance, chance
-from .grid import bin_edges, check_bins, find_grid
+from .grid import bin_edges, check_bins, coarse_warnings, find_grid
 from .side import Side
 
 MAX_LISTED = 20_000_000
@@ -49,6 +49,7 @@ class Coincidences:
         """As `coincide --json` prints it."""
         density, sigma, overlap_s, bands_ps = self.chance
         warnings = self.a.screen.warnings("A") + self.b.screen.warnings("B")
+        warnings += coarse_warnings(self.window_ps, self.a, self.b)
         if empty := [name for name, side in (("A", self.a), ("B", self.b)) if not len(side)]:
             warnings.append(f"there is no usable event in {' or '.join(empty)}")
         elif not overlap_s:
@@ -109,7 +110,7 @@ def find_coincidences(
     check_bins(bins)
     grid = find_grid(a, b, offset_ps)
     edges_ps = bin_edges(offset_ps - window_ps, offset_ps + window_ps, grid, bins)
-    by_chance = chance(a, b, window_ps, offset_ps)
+    by_chance = chance(a, b, window_ps, offset_ps, grid.tick_ps)
     return Coincidences(
         a=a,
         b=b,

@@ -1,5 +1,6 @@
 """A solo board with a receiver, from `simulate --solo` and `init --solo` to the decoded events."""
 
+import json
 import tomllib
 
 import numpy as np
@@ -98,9 +99,10 @@ def test_the_fit_learns_nothing_from_the_built_in_source(tmp_path, format, causa
 @FORMATS
 def test_the_change_to_the_receiver_is_no_fault_of_the_link(tmp_path, format):
     Run(tmp_path, ["receiver-off@0s+9s"], solo=True, format=format, seconds=20)
-    findings = cli("diagnose", tmp_path / "slave0.raw").stdout
-    assert "receiver-off" in findings
-    assert "fiber-cut" not in findings
+    found = json.loads(cli("diagnose", tmp_path / "slave0.raw", "--json").stdout)
+    assert found["findings"] == []
+    (alarm,) = found["alarms"]
+    assert "until it hears a receiver" in alarm
 
 
 def test_the_built_in_source_runs_on_the_slaves_oscillator(tmp_path):

@@ -33,7 +33,7 @@ class Status(StrEnum):
 # Nothing is broken in these states, so no finding shows them; but every event is flagged.
 FALSE_TIME = {
     Status.BEFORE_BUILD: BEFORE_BUILD,
-    Status.NOT_GPS: "a solo board has heard no receiver and counts from power-up: its times are not UTC",
+    Status.NOT_GPS: "a solo board counts from power-up until it hears a receiver; those times are not UTC",
     Status.OTHER_SCALE: "the receiver's time scale is not GPS, so times are off by the difference; "
     "run `deepstamp receiver setup`",
     Status.PULSE_UNKNOWN: (

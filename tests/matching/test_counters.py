@@ -357,3 +357,15 @@ def test_dithered_pulses_of_another_run_do_not_pair_by_luck(seed):
     daq, sync = np.arange(60) * S + rng.integers(0, S // 1000, (2, 60))
     with pytest.raises(InputError):
         match_clock(sync_events(sync[rng.random(60) < 0.4]), daq, 0)
+
+
+@pytest.mark.parametrize("drift", [0, 5e-4])
+def test_an_offset_for_a_pulse_long_before_the_sync_events_is_refused_if_the_clock_drifted(drift):
+    true = np.append(np.arange(0, 4000, 20), np.arange(4000, 4040)) * S
+    daq = reading(true, ppm=-200) + np.rint(drift * true * (true / true[-1]) / 2).astype(np.int64)
+    arguments = (sync_events(true[-30:]), daq, 0, [T0 - int(daq[0])])
+    if drift:
+        with pytest.raises(InputError, match="before the sync events"):
+            match_clock(*arguments)
+    else:
+        assert match_clock(*arguments).pairs()["unix_ns"][-1] == T0 + true[-1]

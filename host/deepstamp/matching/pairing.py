@@ -16,6 +16,8 @@ from .search import MIN_PAIRS, Seed, Times, by_offset, by_pattern
 
 _MAX_RESETS = 1000
 _MOST_DRIFT = 0.1  # of a period: what the clock may have gained since the date at which it read zero
+_LONG_LEAD = 1000  # periods before the first pair; over fewer, no drift can reach a period
+_RATE_PAIRS = 1000  # from which the rate at the first pair is taken
 _NONE = np.empty(0, np.int64)
 
 Offset = int | np.datetime64
@@ -76,6 +78,36 @@ def _check_drift(zero_unix_ns: int, reading_ns: int, seed: Seed, period_ns: floa
             f"{(zero_unix_ns + lost_ns) / NS:.6f}s if the clock has run at this rate since then, or --offset "
             f"{zero_unix_ns / NS:.6f}s if it is kept on time"
         )
+
+
+def _check_lead(lead: Times, paired: Times, sync: Times, first_gps_ns: int, period_ns: float) -> None:
+    """Refuses an offset for a pulse so long before the first pair that the periods between are not sure.
+
+    `lead` has the readings from that pulse to the pair. The way back to it is measured twice: by the DAQ's
+    clock, and by counting the pulses' periods. Either may have drifted, so both must agree with the offset.
+    """
+    lead_ns = int(lead[-1] - lead[0])
+    if lead_ns < _LONG_LEAD * period_ns or len(paired) < MIN_PAIRS:
+        return
+    true_per_shown = [float(np.ptp(sync) / np.ptp(paired))]
+    true_period_ns = _mean_period_ns(sync, period_ns)
+    shown_period_ns = _mean_period_ns(lead, period_ns)
+    if true_period_ns and shown_period_ns:
+        true_per_shown.append(true_period_ns / shown_period_ns)
+    if any(abs(int(sync[0]) - first_gps_ns - lead_ns * ratio) > period_ns / 2 for ratio in true_per_shown):
+        raise InputError(
+            f"the DAQ's pulses begin {lead_ns / NS:.3g} s before the sync events, and the clocks may have "
+            "drifted by a period in that time; leave out the earlier rows, and give the offset for the "
+            "first pulse that remains"
+        )
+
+
+def _mean_period_ns(times: Times, rough_ns: float) -> float:
+    """The period, from those intervals that are whole periods long; 0 if there are none."""
+    intervals = np.diff(times)
+    periods = np.rint(intervals / rough_ns)
+    is_whole = (periods > 0) & (np.abs(intervals / rough_ns - periods) < 0.01)
+    return float(intervals[is_whole].sum() / periods[is_whole].sum()) if is_whole.any() else 0.0
 
 
 class Pairer:
@@ -155,6 +187,14 @@ class Pairer:
             _check_drift(offset_ns, reading_ns, seed, period_ns)
         if seed and _keeps_the_beat(daq, seed, period_ns):
             places, events, turns = grow(daq, sync, seed, self._pulses.counter)
+            paired = daq[places] + turns * self._pulses.counter.turn_ns
+            _check_lead(
+                daq[: places[0] + 1],
+                paired[:_RATE_PAIRS],
+                sync[events[:_RATE_PAIRS]],
+                first_gps_ns,
+                period_ns,
+            )
             kept = np.ones(len(places), bool)
             # A clock on UTC repeats the leap second, which pulses a whole fraction of a second apart hide.
             if abs(NS / period_ns - round(NS / period_ns)) < 1e-3 * NS / period_ns:

@@ -53,7 +53,7 @@ def _runs(daq: Times) -> list[Times]:
     if falls > min(_MAX_RESETS, max(len(rows) // 4, 2)):
         raise InputError(
             f"the DAQ's readings fall {falls} times; list the pulses in the order in which they came, "
-            "and if the counter wraps, give its number of bits"
+            "and if the counter wraps, give its number of bits with --bits"
         )
     before = daq[rows[:-2]]
     value = daq[rows[1:-1]]

@@ -7,6 +7,8 @@ BIN := $(VENV)/bin
 PYTEST := OPENBLAS_NUM_THREADS=1 PYTHONDONTWRITEBYTECODE= $(BIN)/pytest -n auto --maxprocesses 8
 # A file's tests share their simulated runs and builds, so each file stays in one process.
 BY_FILE := --dist loadfile --no-loadscope-reorder
+# One process more than there are cores, since some tests only wait while a facility runs in real time.
+SPARE_PROCESS = -n $$(($$(nproc) + 1))
 NOT_THE_HOSTS := boards formal gateware manual sim system
 BENCHMARKS ?= $(filter-out _%,$(basename $(notdir $(wildcard benchmarks/*.py))))
 
@@ -29,12 +31,11 @@ sim: $(VENV)/.sim
 waves: $(VENV)/.sim
 	@$(TESTBENCH) --waves build/waves
 
-# One process more than there are cores, since some tests only wait while a facility runs in real time.
 test: install
-	$(PYTEST) $(BY_FILE) -n $$(($$(nproc) + 1))
+	$(PYTEST) $(BY_FILE) $(SPARE_PROCESS)
 
 quick: install
-	$(PYTEST) $(BY_FILE) -m 'not (soak or sweep or slow)' $(NOT_THE_HOSTS:%=--ignore=tests/%)
+	$(PYTEST) $(BY_FILE) $(SPARE_PROCESS) -m 'not (soak or sweep or slow)' $(NOT_THE_HOSTS:%=--ignore=tests/%)
 
 # The cases that `make test` leaves out of its samples.
 sweeps: install

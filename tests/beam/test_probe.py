@@ -41,6 +41,7 @@ def trips_of(times_ms, far_clock_ms=0):
     )
 
 
+@pytest.mark.slow
 def test_the_papers_network_on_loopback(tmp_path):
     """Load can only lengthen a round trip, so the upper limits are in the next test."""
     files = "-o", tmp_path / "trips.csv", "--plot", tmp_path / "trips.png"

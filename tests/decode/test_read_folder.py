@@ -19,6 +19,7 @@ def run(tmp_path_factory):
     return Run(tmp_path_factory.mktemp("run"), seconds=30, event_rate=50, format="native", slaves=2)
 
 
+@pytest.mark.slow
 def test_it_prints_the_chosen_slaves_events_and_tells_of_gaps(run, tmp_path):
     Recording(run, tmp_path / "data", down=(20, 22)).until()
     Recording(run, tmp_path / "data", "slave1").until()

@@ -141,6 +141,7 @@ def test_channels_that_are_not_built_are_said_to_be_so(format, options):
     assert "no such channel" in found["channel 4"].text
 
 
+@pytest.mark.slow
 def test_a_board_that_sends_records_is_asked_and_nothing_is_changed():
     with MockBoard(inputs=4, greeting=record(0, 100, 0)) as board:
         result = cli("selftest", board.port, "--seconds", 3)

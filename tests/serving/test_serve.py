@@ -117,6 +117,7 @@ def test_clients_get_the_present_or_the_past_as_csv_or_arrow(run, tmp_path):
         assert_true(run, np.array(times), T0 + 10 * S, int(metadata["complete"]))
 
 
+@pytest.mark.slow
 def test_another_server_carries_on_through_a_gap_and_repeats_complete_in_silence(run, tmp_path):
     recording = Recording(run, tmp_path, down=(20, 24))
     recording.until(15)
@@ -156,6 +157,7 @@ def test_a_client_that_the_hub_has_left_behind_misses_nothing(run, tmp_path, mon
     assert_true(run, times_in(lines), T0 + 9 * S, completes_in(lines)[-1])
 
 
+@pytest.mark.slow
 def test_a_client_that_stops_reading_is_cut_off_and_holds_nobody_up(tmp_path, monkeypatch):
     run = Run(tmp_path / "run", seconds=12, event_rate=20_000, format="native")
     monkeypatch.setattr(sequencer, "BLOCK_ROWS", 2000)

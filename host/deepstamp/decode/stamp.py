@@ -105,7 +105,10 @@ def _sigmas_ns(edges: Edges, held: Rows, counts: Integers, elapsed_ps: Floats) -
     if own_ps.strides == (0,):  # one value stands for all
         variance += (held["variance"] + np.square(own_ps[0] / _PS_PER_NS)).repeat(counts)
     else:
-        variance += held["variance"].repeat(counts) + np.square(own_ps / _PS_PER_NS)
+        own = own_ps / _PS_PER_NS
+        own *= own
+        own += held["variance"].repeat(counts)
+        variance += own
     return np.sqrt(variance, out=variance)
 
 

@@ -13,6 +13,7 @@ from ..stats.arrays import Integers, Mask
 _KEPT_BYTES = 31 << 20  # just under the most that glibc will keep
 _MANY = 128
 _SHORT = 160  # bytes of a span, up to which many are summed column by column
+_FEW_COLUMNS = 32  # in which those may differ; beyond it, one call for each span is faster
 _LONG = 4096  # bytes of a span, above which a view of it is cheaper than a copy
 _WORD_BYTES = 8
 PADDING = bytes(2 * _WORD_BYTES)  # must follow the bytes that `Fields` reads, so that no word passes the end
@@ -88,8 +89,9 @@ def crcs(data: bytes, starts: Integers, ends: Integers) -> Integers:
         for size in np.flatnonzero(np.bincount(sizes) >= _MANY).tolist():
             places = np.flatnonzero(sizes == size)
             alike = spans(data, starts[places], size)
-            if size <= _SHORT:
-                sums[places] = _crcs_of_rows(alike.view(np.uint8).reshape(-1, size))
+            rows = alike.view(np.uint8).reshape(-1, size)
+            if size <= _SHORT and np.count_nonzero(rows[0] != rows[-1]) <= _FEW_COLUMNS:
+                sums[places] = _crcs_of_rows(rows)
             else:
                 sums[places] = np.fromiter(map(crc32, alike.tolist()), np.int64, len(places))
             others[places] = False

@@ -185,8 +185,12 @@ class Vernier(Resumable):
         samples = edges["fine_ps"].astype(np.uint16) // SAMPLE_PS
         all_edges = LaneEdges(cycles=edges["cycle"], samples=samples, codes=codes)
         through = counts.cumsum()
+        by_lane = lanes.argsort(kind="stable")  # several times as fast as a search for each lane
+        end = 0
         for line in self._lines[:CHANNELS]:
-            numbers = (lanes == line.lane).nonzero()[0]
+            start = end
+            end += int(np.count_nonzero(lanes == line.lane))
+            numbers = by_lane[start:end]
             yield Share(line=line, edges=all_edges.take(numbers), numbers=numbers, through=through)
 
     def _share_of_link(self, headers: Headers, first: int) -> Share:

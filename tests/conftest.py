@@ -15,6 +15,8 @@ settings.load_profile("seeded")
 @pytest.hookimpl(tryfirst=True)  # before `-m` chooses
 def pytest_collection_modifyitems(items):
     leave_the_rest_to_soak(items)
+    # The longest tests go first, so that no core is left idle at the end.
+    items.sort(key=lambda item: item.path.parent.name != "system")
 
 
 def pytest_collection_finish():

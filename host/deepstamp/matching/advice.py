@@ -10,8 +10,8 @@ from ..tables import rounding_step
 from ..time.scales import NS, leap_table
 from ..units import counted
 from .counter import DaqCounter, DaqPulses
-from .search import MIN_PAIRS, Times, spacing
-from .stretches import ON_BEAT, Stretch, beat_ns
+from .search import MIN_PAIRS, ON_BEAT, Times, spacing
+from .stretches import Stretch, beat_ns
 
 _ALIKE = 0.2  # two spans whose ratio has a smaller logarithm count as the same
 _CHANCE_RESIDUAL = 1e-5  # of a period: pairs that scatter by more may be different pulses

@@ -10,8 +10,8 @@ import numpy as np
 
 from ..stats.arrays import Floats, Mask
 from .counter import DaqCounter, DaqPulses
-from .search import Times, nearest, spacing
-from .stretches import ON_BEAT, Stretch
+from .search import ON_BEAT, Times, is_on_beat, nearest, spacing
+from .stretches import Stretch
 
 Range = tuple[int, int]  # of readings; neither end is included
 
@@ -100,10 +100,8 @@ def _whole(ns: Floats) -> Times:
 
 def _source_beat_ns(stretch: Stretch) -> float:
     """The interval at which the pulses are sent, however few of them are paired; 0 if they keep no beat."""
-    if stretch.period_ns:
-        periods = np.diff(stretch.gps_ns) / stretch.period_ns
-        if np.mean(np.abs(periods - np.rint(periods)) <= ON_BEAT) > 0.9:
-            return stretch.period_ns
+    if stretch.period_ns and is_on_beat(np.diff(stretch.gps_ns) / stretch.period_ns).mean() > 0.9:
+        return stretch.period_ns
     return stretch.beat_ns
 
 

@@ -12,7 +12,7 @@ from ..stats.arrays import Floats
 from ..time.scales import NS, leap_table
 from .counter import DISORDER, DaqPulses
 from .follow import WANDER, grow, steady_pieces
-from .search import MIN_PAIRS, Seed, Times, by_offset, by_pattern
+from .search import MIN_PAIRS, ON_BEAT, Seed, Times, by_offset, by_pattern, is_on_beat
 
 _MAX_RESETS = 1000
 _MOST_DRIFT = 0.1  # of a period: what the clock may have gained since the date at which it read zero
@@ -65,7 +65,7 @@ def _runs(daq: Times) -> list[Times]:
 def _keeps_the_beat(daq: Times, seed: Seed, period_ns: float) -> bool:
     """Whether the seed is whole periods from a pulse of the first period, with no jump of the clock."""
     periods = (daq[seed.row] - daq[daq < daq[0] + period_ns]) * (1 + seed.rate) / period_ns
-    return bool((np.abs(periods - np.rint(periods)) < 0.01 + WANDER * abs(periods)).any())
+    return bool((np.abs(periods - np.rint(periods)) < ON_BEAT + WANDER * abs(periods)).any())
 
 
 def _check_drift(zero_unix_ns: int, reading_ns: int, seed: Seed, period_ns: float) -> None:
@@ -106,7 +106,7 @@ def _mean_period_ns(times: Times, rough_ns: float) -> float:
     """The period, from those intervals that are whole periods long; 0 if there are none."""
     intervals = np.diff(times)
     periods = np.rint(intervals / rough_ns)
-    is_whole = (periods > 0) & (np.abs(intervals / rough_ns - periods) < 0.01)
+    is_whole = (periods > 0) & is_on_beat(intervals / rough_ns)
     return float(intervals[is_whole].sum() / periods[is_whole].sum()) if is_whole.any() else 0.0
 
 

@@ -6,12 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from ..stats.arrays import Floats
+from ..stats.arrays import Floats, Mask
 
 Times = NDArray[np.int64]
 
 MAX_RATE = 500e-6  # between the two clocks
 MIN_PAIRS = 3
+ON_BEAT = 0.01  # of a period
 _WINDOW = 32  # DAQ pulses that are compared with each candidate
 _BATCH = 1 << 15
 _SLACK = 2e-3  # of the pulses' spacing
@@ -87,6 +88,11 @@ def _try(window: Times, sync: Times, starts: Times, slack: float) -> tuple[Times
     return partners, counts, np.maximum(middle, _NOISE_FLOOR_NS)
 
 
+def is_on_beat(periods: Floats) -> Mask:
+    """Whether each of these intervals, given in periods, is a whole number of them to within `ON_BEAT`."""
+    return np.asarray(np.abs(periods - np.rint(periods)) <= ON_BEAT)
+
+
 def _lattice_period(times: Times, noise_ns: float) -> float:
     """The period, if most of the times are whole periods apart; else 0. Holes in a lattice prove nothing."""
     intervals = np.diff(times)
@@ -123,7 +129,7 @@ def _pulses_in_period(since_pair_ns: Floats, period_ns: float, slack_ns: float) 
 def _one_late_pulse(times: Times) -> bool:
     """Whether one interval alone is off the beat. Seen on both sides, that is a mark, as a hole is not."""
     periods = np.diff(times) / np.median(np.diff(times))
-    return bool(np.count_nonzero(np.abs(periods - np.rint(periods)) > 0.01) == 1)
+    return bool(np.count_nonzero(~is_on_beat(periods)) == 1)
 
 
 def _bends(times: Times, partners: Times) -> Floats:

@@ -13,9 +13,7 @@ from .clock import Clock
 from .counter import DaqPulses
 from .flags import MatchFlag
 from .pairing import Pairing
-from .search import Times
-
-ON_BEAT = 0.01  # of a period
+from .search import ON_BEAT, Times, is_on_beat
 
 
 def beat_ns(times: Times) -> int:
@@ -76,8 +74,7 @@ class Stretch:
         flags = np.zeros(len(intervals), np.uint32)
         flags[intervals > self.gap_ns] |= MatchFlag.GAP.value
         if beat_ns := self.beat_ns:
-            beats = intervals / beat_ns
-            flags[np.abs(beats - np.rint(beats)) > ON_BEAT] |= MatchFlag.IRREGULAR.value
+            flags[~is_on_beat(intervals / beat_ns)] |= MatchFlag.IRREGULAR.value
         return np.pad(flags, 1, constant_values=MatchFlag.EXTRAPOLATED.value)
 
     def summary(self) -> dict[str, Any]:

@@ -273,6 +273,13 @@ def test_a_wrong_tick_that_still_pairs_evenly_spaced_pulses_is_refused(tmp_path,
     assert "should be about 16ns" in refused(*command)
 
 
+def test_the_right_tick_for_evenly_spaced_pulses_is_not_doubted(tmp_path):
+    counts = reading(np.arange(40) * S, zero=0) // 16
+    result = cli(*evenly_spaced(tmp_path, counts, "--tick", "16ns", "--offset", "2026-03-01T12:00:00Z"))
+    assert result.exit_code == 0
+    assert "--tick" not in result.stderr
+
+
 @pytest.mark.filterwarnings("error")
 def test_a_chance_fit_of_dithered_pulses_is_refused():
     run = Run(16, "dithered", seconds=110)
